@@ -1,0 +1,70 @@
+"""Array types, and the few grouping primitives that everything fast is built on."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Position: TypeAlias = int | np.integer[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def compress(keys: Ints, span: int) -> tuple[Ints, Ints]:
+    """Renumber keys from range(span) without gaps. Returns the new codes and the sorted keys in use."""
+    if span > 8 * len(keys) + 1024:
+        used, codes = np.unique(keys, return_inverse=True)
+        return codes, used
+    seen = np.zeros(span, dtype=bool)
+    seen[keys] = True
+    used = np.flatnonzero(seen)
+    if len(used) == span:
+        return keys, used
+    lookup = np.empty(span, dtype=np.intp)
+    lookup[used] = np.arange(len(used))
+    return lookup[keys], used
+
+
+def stable_order(codes: Ints, count: int) -> Ints:
+    """A stable argsort of codes in range(count). numpy sorts by radix only up to 16 bits, so go by digits."""
+    if count <= 1 << 8:
+        return np.argsort(codes.astype(np.uint8), kind="stable")
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    if count > 1 << 16:
+        order = order[stable_order(codes[order] >> 16, (count >> 16) + 1)]
+    return order
+
+
+def offsets_of(sizes: Ints) -> Ints:
+    """Where each of some consecutive groups starts, and where the last ends."""
+    offsets = np.zeros(len(sizes) + 1, dtype=np.intp)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def group_sums(codes: Ints | None, values: Floats, count: int) -> Floats:
+    """The sum of the values in each group. `codes=None` is one group."""
+    if codes is None:
+        return values.sum(keepdims=True)
+    return np.bincount(codes, values, count).astype(float, copy=False)
+
+
+def running_group_sums(codes: Ints, values: Floats, count: int) -> tuple[Floats, Floats]:
+    """For each row, the sum of its group up to and including it; and each group's whole sum."""
+    order = stable_order(codes, count)
+    running = np.zeros(len(values) + 1)
+    np.cumsum(values[order], out=running[1:])
+    sizes = np.bincount(codes, minlength=count)
+    bases = running[offsets_of(sizes)]
+    running = running[1:]
+    running -= np.repeat(bases[:-1], sizes)
+    in_row_order = np.empty(len(values))
+    in_row_order[order] = running
+    return in_row_order, group_sums(codes, values, count)
+
+
+def divide(numerator: Any, denominator: Any) -> Floats:
+    """Division that gives NaN for x / 0 without numpy's warning. Callers explain the NaN to the user."""
+    return numerator / np.where(denominator == 0, np.nan, denominator)

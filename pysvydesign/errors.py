@@ -1,0 +1,65 @@
+"""The package's one error and one warning, and helpers that word them."""
+
+import difflib
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class SurveyError(ValueError):
+    """The input cannot give a trustworthy answer. The message names the cause and the way out."""
+
+
+class SurveyWarning(UserWarning):
+    """The answer was computed, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SurveyWarning` that points at the user's line, however deep we are."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, SurveyWarning, stacklevel=depth)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    names = [str(item) for item in items]
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A "Did you mean" sentence for the nearest known name, or nothing."""
+    by_folded = {str(candidate).casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(argument: str, value: object, choices: Collection[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise SurveyError(f"{argument}={value!r} is not one of {allowed}.{suggestion(value, choices)}")
+
+
+def check_number(argument: str, value: object, *, above: float = -math.inf, below: float = math.inf) -> float:
+    """The value as a float, if it is one number strictly between the limits."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and above < float(value) < below:
+        return float(value)
+    limits = [f"{word} {limit:g}" for word, limit in [("above", above), ("below", below)] if math.isfinite(limit)]
+    raise SurveyError(f"{argument} must be a finite number {' and '.join(limits)}".rstrip() + f", not {value!r}.")
+
+
+def check_count(argument: str, value: object, *, least: int = 1, most: float = math.inf) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise SurveyError(f"{argument}={int(value):,} is over the limit of {most:,}. Ask for fewer.")
+    return int(value)

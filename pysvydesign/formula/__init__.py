@@ -1,0 +1,1 @@
+"""From what the user wrote to columns of numbers or categories. Nothing here reaches `eval`."""

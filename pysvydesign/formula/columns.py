@@ -1,0 +1,195 @@
+"""Every dtype that users bring, reduced to two kinds of column: numbers and categories."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Bools, Floats, Ints, compress
+from pysvydesign.errors import SurveyError, counted, suggestion
+
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+@dataclass(frozen=True)
+class Number:
+    """Doubles, NaN where missing. `undefined` marks results such as log(-1), which are errors, not gaps."""
+
+    name: str
+    values: Floats
+    logical: bool = False
+    undefined: Bools | None = None
+
+    @property
+    def missing(self) -> Bools:
+        gaps = np.isnan(self.values)
+        return gaps if self.undefined is None else gaps & ~self.undefined
+
+    def take(self, index: Ints | None) -> "Number":
+        if index is None:
+            return self
+        return Number(self.name, self.values[index], self.logical, _take(self.undefined, index))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Positions in `labels`, -1 where missing."""
+
+    name: str
+    codes: Ints
+    labels: pd.Index
+    ordered: bool = False
+    undefined: Bools | None = None
+
+    @property
+    def missing(self) -> Bools:
+        return self.codes < 0
+
+    def take(self, index: Ints | None) -> "Factor":
+        if index is None:
+            return self
+        return replace(self, codes=self.codes[index], undefined=_take(self.undefined, index))
+
+    def trimmed(self) -> "Factor":
+        """Without the categories that no row has. No code may be missing."""
+        codes, used = compress(self.codes, len(self.labels))
+        return self if len(used) == len(self.labels) else replace(self, codes=codes, labels=self.labels[used])
+
+
+Column: TypeAlias = Number | Factor
+
+
+def _take(mask: Bools | None, index: Ints) -> Bools | None:
+    return None if mask is None else mask[index]
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A pandas frame that later edits to `data` cannot reach. pandas 3 sees to that without copying."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=int(pd.__version__.partition(".")[0]) < 3 and pd.options.mode.copy_on_write is not True)
+    import narwhals as nw
+
+    table = nw.from_native(data, eager_only=True, pass_through=True)
+    if not isinstance(table, nw.DataFrame):
+        raise SurveyError(f"{argument} must be a pandas, polars or Arrow table, not a {type(data).__name__}.")
+    columns: dict[str, Any] = {}
+    for name, dtype in table.schema.items():
+        series = table[name]
+        if isinstance(dtype, nw.Enum):
+            columns[name] = pd.Categorical(series.to_list(), categories=list(dtype.categories), ordered=True)
+        elif dtype.is_integer() or dtype.is_float():
+            columns[name] = series.to_numpy()
+        else:
+            columns[name] = series.to_list()
+    return pd.DataFrame(columns, copy=False)
+
+
+def series_of(frame: pd.DataFrame, name: str, where: str = "the data") -> pd.Series:
+    if name not in frame.columns:
+        raise SurveyError(f"There is no column {name!r} in {where}.{suggestion(name, frame.columns)}")
+    series = frame[name]
+    if isinstance(series, pd.DataFrame):
+        raise SurveyError(f"More than one column of {where} is named {name!r}. Rename or drop the extra ones.")
+    return series
+
+
+def from_series(name: str, series: pd.Series) -> Column:
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return Number(name, series.to_numpy().astype(float, copy=False), logical=dtype.kind == "b")
+    inferred = pd.api.types.infer_dtype(series) if pd.api.types.is_object_dtype(dtype) else None
+    if dtype.kind in "fiub" or inferred in _NUMERIC_OBJECTS or pd.api.types.is_numeric_dtype(dtype):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return Number(name, values, logical=dtype.kind == "b" or inferred == "boolean")
+    return factor_from_series(name, series)
+
+
+def factor_from_series(name: str, series: pd.Series) -> Factor:
+    """Categories in their own order, else sorted. Integers stay exact, so long identifiers do not merge."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Factor(name, series.array.codes.astype(np.intp), dtype.categories, bool(dtype.ordered))
+    if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(series):
+        values = series.to_numpy().astype(np.intp, copy=False)
+        least, most = int(values.min()), int(values.max())
+        if most - least < 8 * len(values):
+            codes, used = compress(values - least, most - least + 1)
+            return Factor(name, codes, pd.Index(used + least, copy=False))
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        series = series.astype(object)
+    elif dtype.kind == "f" and not isinstance(dtype, np.dtype):
+        series = pd.Series(series.to_numpy(dtype=float, na_value=np.nan))  # NaN and NA are both missing
+    try:
+        codes, labels = pd.factorize(series, sort=True)
+    except TypeError as error:
+        raise SurveyError(f"Column {name!r} holds values that cannot be sorted. Convert it to text.") from error
+    return Factor(name, codes, pd.Index(labels.tolist(), tupleize_cols=False))
+
+
+def as_factor(column: Column) -> Factor:
+    if isinstance(column, Factor):
+        return column
+    factor = factor_from_series(column.name, pd.Series(column.values, copy=False))
+    labels = factor.labels.astype(bool) if column.logical else factor.labels
+    codes = factor.codes
+    if column.undefined is not None:
+        codes = np.where(column.undefined, 0, codes)
+    return replace(factor, codes=codes, labels=labels, undefined=column.undefined)
+
+
+def as_number(column: Column, role: str = "here") -> Number:
+    if isinstance(column, Number):
+        return column
+    unreadable = column.labels[pd.isna(pd.to_numeric(column.labels.astype(str), errors="coerce"))]
+    example = f" such as {(unreadable if len(unreadable) else column.labels)[0]!r}" if len(column.labels) else ""
+    raise SurveyError(
+        f"{column.name!r} holds text or categories{example}, but a number is needed {role}. "
+        "Convert the column with pandas.to_numeric, after recoding whatever stands for missing."
+    )
+
+
+def cross(factors: Sequence[Factor]) -> tuple[Ints, list[Ints]]:
+    """Number the combinations that occur, first factor slowest. No code may be missing.
+
+    Returns each row's combination and, for each factor, its code in each combination.
+    """
+    codes, used = compress(factors[0].codes, len(factors[0].labels))
+    parts = [used]
+    for factor in factors[1:]:
+        size = len(factor.labels)
+        codes, used = compress(codes * size + factor.codes, len(parts[0]) * size)
+        parts = [*(part[used // size] for part in parts), used % size]
+    return codes, parts
+
+
+def require_defined(column: Column) -> None:
+    """Refuse infinities and the likes of log(0), which would otherwise pass for data or for gaps."""
+    bad = column.undefined
+    if isinstance(column, Number):
+        bad = np.isinf(column.values) if bad is None else bad | np.isinf(column.values)
+    if bad is not None and bad.any():
+        raise SurveyError(
+            f"{column.name!r} is infinite or undefined in {counted(int(bad.sum()), 'row')}. "
+            "Recode those values, or leave the rows out with design.subset()."
+        )
+
+
+def require_complete(column: Column, role: str, remedy: str = "Fill them in, or drop those rows.") -> None:
+    """Refuse gaps in a column that every row must have."""
+    if is_clean(column):
+        return
+    gaps = column.missing
+    if gaps.any():
+        raise SurveyError(f"{column.name!r} ({role}) is missing in {counted(int(gaps.sum()), 'row')}. {remedy}")
+    require_defined(column)
+
+
+def is_clean(column: Column) -> bool:
+    """A quick proof that nothing is missing, infinite or undefined."""
+    if column.undefined is not None:
+        return False
+    if isinstance(column, Factor):
+        return bool(column.codes.min(initial=0) >= 0)
+    return bool(np.isfinite(column.values).all())
