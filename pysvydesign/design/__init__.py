@@ -1,0 +1,1 @@
+"""The design object: its checks, its population, its replicates and its calibration."""

@@ -1,0 +1,123 @@
+"""Solves for weights that meet known totals. Arrays only."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.errors import SurveyError, listing
+from pysvydesign.variance.residuals import inverse_gram
+from pysvydesign.variance.tally import Tally
+
+_TOLERANCE = 1e-11  # of each total, relative to the sum of its absolute terms
+_MOST_ITERATIONS = 100
+
+
+class PostStratification:
+    """Scales each cell's weights to its count. Rows in cell -1 keep their weights."""
+
+    regressors: Tally | None
+
+    def __init__(self, cell: Ints, counts: Floats, names: list[str] | None = None) -> None:
+        """Without `names`, a cell that a replicate empties is left out of it instead of being refused."""
+        self.cell, self.counts, self.names = cell, counts, names
+        inside = None if cell.min() >= 0 else (cell >= 0).astype(float)
+        self._tally = self.regressors = Tally([(cell if inside is None else np.maximum(cell, 0), inside)], len(counts))
+
+    def solve(self, weights: Floats) -> Floats:
+        estimated = self._tally.sums(weights)[0]
+        empty = estimated <= 0
+        if self.names is not None and empty.any():
+            raise SurveyError(
+                f"No weight is left in {listing(self.names[cell] for cell in np.flatnonzero(empty))}. "
+                "Pool small cells, with min_size= or by merging their categories."
+            )
+        return np.append(self.counts / np.where(empty, np.inf, estimated), 1.0)
+
+    def apply(self, weights: Floats, solution: Floats) -> Floats:
+        return weights * solution[self.cell]
+
+
+@dataclass
+class Calibration:
+    """Deville and Särndal's weights d g(x'λ), by Newton's method on the convex dual."""
+
+    tally: Tally
+    totals: Floats
+    names: list[str]
+    calfun: str = "linear"
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    #: Which rows to adjust; None for all. The tally must be zero in the others.
+    adjustable: Ints | None = None
+
+    def __post_init__(self) -> None:
+        self.regressors: Tally | None = self.tally
+        self._magnitudes = Tally(
+            [(c, None if a is None else np.abs(a)) for c, a in self.tally.entries], len(self.totals)
+        )
+
+    def _factors(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
+        """g, its derivative and its integral."""
+        low, high = self.bounds
+        if self.calfun == "logit":
+            steepness = (high - low) / ((1 - low) * (high - 1))
+            logit = steepness * predictor + np.log((1 - low) / (high - 1))
+            share = special.expit(logit)
+            integral = low * predictor + (high - low) / steepness * np.logaddexp(0, logit)
+            return low + (high - low) * share, (high - low) * steepness * share * (1 - share), integral
+        if self.calfun == "linear":
+            inside = np.clip(predictor, low - 1, high - 1)
+            factor, slope, integral = 1 + inside, np.ones(len(inside)), inside + inside**2 / 2
+        else:
+            inside = np.clip(predictor, np.log(low) if low > 0 else -200, min(np.log(high), 200))
+            factor = slope = integral = np.exp(inside)
+        return factor, slope * (inside == predictor), integral + factor * (predictor - inside)
+
+    def solve(self, weights: Floats) -> Floats:
+        scale = np.maximum(self._magnitudes.sums(np.abs(weights))[0], np.abs(self.totals))
+        scale[scale == 0] = 1
+
+        def assess(multipliers: Floats) -> tuple[Floats, Floats, float]:
+            factor, slope, integral = self._factors(self.tally.times(multipliers, len(weights)))
+            shortfall = self.totals - self.tally.sums(weights * factor)[0]
+            return shortfall, slope, float(weights @ integral - self.totals @ multipliers)
+
+        multipliers = np.zeros(len(self.totals))
+        shortfall, slope, objective = assess(multipliers)
+        for _ in range(_MOST_ITERATIONS):
+            error = np.abs(shortfall / scale).max()
+            if error < _TOLERANCE:
+                return multipliers
+            # Rows held at a bound keep a little slope, so that Newton's method can free them again.
+            step = inverse_gram(self.tally.cross(self.tally, weights * np.maximum(slope, 1e-6))[:, 0]) @ shortfall
+            for halvings in range(40):
+                trial = assess(multipliers + step / 2**halvings)
+                if trial[2] < objective or np.abs(trial[0] / scale).max() < error / 2:
+                    break
+            else:
+                break
+            multipliers = multipliers + step / 2**halvings
+            shortfall, slope, objective = trial
+        raise SurveyError(self._failure(shortfall, scale))
+
+    def _failure(self, shortfall: Floats, scale: Floats) -> str:
+        worst = int(np.abs(shortfall / scale).argmax())
+        miss = f"{self.names[worst]} reaches {self.totals[worst] - shortfall[worst]:,.6g} of {self.totals[worst]:,.6g}"
+        if np.isfinite(self.bounds).any():
+            return (
+                f"The totals cannot be met within bounds={self.bounds}: {miss}. "
+                "Widen the bounds, which limit new weight / old weight, or calibrate on fewer variables."
+            )
+        return (
+            f"Calibration did not converge: {miss}. The totals may contradict each other, or lie beyond what the "
+            "sample can reach. Check them, or merge small categories."
+        )
+
+    def apply(self, weights: Floats, solution: Floats) -> Floats:
+        factor = self._factors(self.tally.times(solution, len(weights)))[0]
+        if self.adjustable is None:
+            return weights * factor
+        adjusted = weights.copy()
+        adjusted[self.adjustable] *= factor[self.adjustable]
+        return adjusted

@@ -1,0 +1,75 @@
+"""Subsets and new columns."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Bools
+from pysvydesign.design.inputs import aligned
+from pysvydesign.design.state import State
+from pysvydesign.errors import SurveyError, counted
+from pysvydesign.formula import operations
+from pysvydesign.formula.columns import Column, Factor, from_series, require_defined
+from pysvydesign.formula.evaluate import Evaluator
+from pysvydesign.formula.symbol import Symbol, condition_text
+from pysvydesign.formula.terms import Term
+from pysvydesign.variance.contract import Rows
+
+
+def evaluate_text(evaluator: Evaluator, text: str) -> Column:
+    return evaluator.column(Term.column(text)) if text in evaluator.frame.columns else evaluator.expression(text)
+
+
+def _on_all_rows(state: State, values: Any, argument: str) -> pd.Series:
+    """Values for the subset's rows, or for all of the design's, as a Series by position. Other rows are missing."""
+    index = state.frame.index
+    if state.subset is None or not hasattr(values, "__len__") or len(values) == len(index):
+        return aligned(values, index, argument).reset_index(drop=True)
+    inside = aligned(values, index[state.subset], argument).set_axis(np.flatnonzero(state.subset))
+    if isinstance(inside.dtype, np.dtype) and inside.dtype.kind in "biu":
+        inside = inside.convert_dtypes()  # so that the gaps do not turn them into objects or floats
+    return inside.reindex(pd.RangeIndex(len(index)))
+
+
+def subset_rows(state: State, condition: Any) -> State:
+    text = condition_text(condition) if isinstance(condition, Symbol) else condition
+    if isinstance(text, str):
+        if text.lstrip().startswith("~"):
+            raise SurveyError(f"The ~ in {text!r} could start a formula or mean 'not'. Drop it, or write ! or not.")
+        column = evaluate_text(Evaluator(state.frame), text)
+    else:
+        text, column = None, from_series("the mask", _on_all_rows(state, condition, "The mask"))
+    if isinstance(column, Factor):
+        raise SurveyError(f"{column.name!r} is not true or false. Compare it with a label, as in sex == 'F'.")
+    within = Rows(state.eligible)
+    require_defined(column.take(state.eligible))
+    truth = operations.condition(column).values
+    keep: Bools = truth == 1 if state.subset is None else (truth == 1) & state.subset
+    if not within.take(keep).any():
+        raise SurveyError(f"The subset is empty: no row with a weight meets {column.name!r}. Check the condition.")
+    unknown = int(np.isnan(within.take(truth)).sum())
+    note = [f"{counted(unknown, 'row')} left out of the subset because {column.name} is missing."] if unknown else []
+    return replace(state, subset=keep, conditions=(*state.conditions, text), notes=(*state.notes, *note))
+
+
+def assign_column(state: State, name: str, value: Any) -> pd.DataFrame:
+    if isinstance(value, str | Symbol):
+        text = condition_text(value) if isinstance(value, Symbol) else value
+        column = evaluate_text(Evaluator(state.frame), text.removeprefix("~"))
+        require_defined(column.take(state.eligible))
+        if isinstance(column, Factor):
+            value = pd.Categorical.from_codes(column.codes, column.labels, column.ordered)
+        else:
+            value = pd.array(column.values, dtype="boolean") if column.logical else column.values.copy()
+    elif not pd.api.types.is_scalar(value):
+        value = _on_all_rows(state, value, f"The new column {name!r}").array.copy()
+    frame = state.frame.copy(deep=False)
+    if name in frame.columns:  # drop first: assigning over a shared column could write through to it
+        position = list(frame.columns).index(name)
+        del frame[name]
+        frame.insert(position, name, value)
+    else:
+        frame[name] = value
+    return frame

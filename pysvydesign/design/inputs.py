@@ -1,0 +1,82 @@
+"""Design arguments that are one value for each row: a formula, an array or a Series."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats
+from pysvydesign.errors import SurveyError, counted
+from pysvydesign.formula.columns import Number, as_number, from_series, require_complete
+from pysvydesign.formula.evaluate import Evaluator
+from pysvydesign.formula.symbol import Symbol
+from pysvydesign.formula.terms import some_terms
+
+
+def is_formula(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(isinstance(item, str | Symbol) for item in value)
+    return isinstance(value, str | Symbol)
+
+
+def aligned(values: Any, index: pd.Index, argument: str) -> pd.Series:
+    """One value for each row, in the rows' order. A Series is matched by label, and never by luck."""
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+            raise SurveyError(
+                f"{argument} is a Series whose index does not match the data's. "
+                "Pass its .to_numpy() if the rows are in the same order."
+            )
+        return values.loc[index]
+    if not isinstance(values, pd.Series):
+        values = values.to_numpy() if hasattr(values, "to_numpy") and not hasattr(values, "categories") else values
+        if np.ndim(values) != 1 or len(values) != len(index):
+            raise SurveyError(f"{argument} needs one value for each of the {len(index):,} rows.")
+        values = pd.Series(values, index=index)
+    return values
+
+
+def numbers(value: Any, frame: pd.DataFrame, argument: str) -> list[Number]:
+    """Complete numeric columns: one for each term of a formula, or the array itself."""
+    if is_formula(value):
+        columns = [Evaluator(frame).column(term) for term in some_terms(value, frame.columns, argument)]
+    else:
+        values = np.full(len(frame), value) if isinstance(value, int | float | np.number) else value
+        columns = [from_series(argument, aligned(values, frame.index, argument))]
+    return [as_number(column, f"for {argument}") for column in columns]
+
+
+def product_of(columns: list[Number]) -> Floats:
+    """A copy, so that later edits to the user's frame cannot reach the design."""
+    product = columns[0].values.copy()
+    for column in columns[1:]:
+        product *= column.values
+    return product
+
+
+def read_weights(value: Any, frame: pd.DataFrame) -> Floats:
+    columns = numbers(value, frame, "weights")
+    for column in columns:
+        require_complete(column, "the weights", "Give those rows a weight of 0, or drop them.")
+        if column.values.min() < 0:
+            raise SurveyError(
+                f"{column.name!r} (the weights) is negative in {counted(int((column.values < 0).sum()), 'row')}. "
+                "If that is a code for missing, give those rows a weight of 0."
+            )
+    weights = product_of(columns)
+    if not weights.max() > 0:
+        raise SurveyError(f"{columns[0].name!r} (the weights) is zero in every row. Check that it is the right column.")
+    return weights
+
+
+def read_probabilities(value: Any, frame: pd.DataFrame) -> Floats:
+    columns = numbers(value, frame, "probs")
+    for column in columns:
+        require_complete(column, "the probabilities")
+        outside = (column.values <= 0) | (column.values > 1)
+        if outside.any():
+            raise SurveyError(
+                f"{column.name!r} (the probabilities) is outside (0, 1] in {counted(int(outside.sum()), 'row')}. "
+                "If it holds weights, pass it as weights=."
+            )
+    return product_of(columns)

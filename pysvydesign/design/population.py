@@ -1,0 +1,193 @@
+"""What is known of the whole population: a frame of units, counts by category or interval, or only its size."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.errors import SurveyError, check_number, counted, listing, warn
+from pysvydesign.formula.columns import Column, Factor, as_frame, as_number, cross, require_complete
+from pysvydesign.formula.evaluate import Evaluator
+from pysvydesign.formula.operations import label_text
+from pysvydesign.formula.terms import Term
+
+_FRAME_REMEDY = "Impute them, or drop those units from both the population and the sample."
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Population counts of the cells of some factors. `labels` has one index for each factor, a label for each cell."""
+
+    names: tuple[str, ...]
+    labels: tuple[pd.Index, ...]
+    counts: Floats
+
+    def describe(self, cell: int) -> str:
+        return " and ".join(
+            f"{name}={label_text(own[cell])}" for name, own in zip(self.names, self.labels, strict=True)
+        )
+
+    def locate(self, factors: Sequence[Factor]) -> Ints:
+        """The cell of each sampled row. Every one must be in the population."""
+        cell_key, row_key = np.zeros(len(self.counts), dtype=np.int64), np.zeros(len(factors[0].codes), dtype=np.int64)
+        for factor, labels in zip(factors, self.labels, strict=True):
+            codes, known = pd.factorize(labels)
+            position = _match_labels(factor, known)[factor.codes]
+            cell_key = cell_key * (len(known) + 1) + codes + 1
+            row_key = row_key * (len(known) + 1) + position + 1
+        cell = pd.Index(cell_key).get_indexer(row_key)
+        absent = np.flatnonzero((cell < 0) | (self.counts[cell] == 0))
+        if len(absent):
+            names = dict.fromkeys(
+                " and ".join(f"{f.name}={label_text(f.labels[f.codes[row]])}" for f in factors) for row in absent[:1000]
+            )
+            raise SurveyError(
+                f"The sample has {listing(names)}, for which the population has no count. "
+                "Add the counts, or merge those categories with others in both sample and population."
+            )
+        return cell
+
+
+def _match_labels(factor: Factor, known: pd.Index) -> Ints:
+    """The position of each of the factor's labels among the population's, or -1."""
+    if isinstance(known, pd.IntervalIndex) and known.is_overlapping:
+        raise SurveyError(f"The population's intervals of {factor.name!r} overlap. Make them disjoint.")
+    kinds = [pd.api.types.infer_dtype(labels) == "string" for labels in (factor.labels, known)]
+    if kinds[0] != kinds[1]:
+        raise SurveyError(
+            f"{factor.name!r} has labels such as {factor.labels.tolist()[0]!r} in the sample but {known.tolist()[0]!r} "
+            "in the population. Convert one of them, so that both are text or both are numbers."
+        )
+    return known.get_indexer(factor.labels)
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    return labels.categories[labels.codes] if isinstance(labels, pd.CategoricalIndex) else labels
+
+
+def cells_of_counts(counts: pd.Series, names: Sequence[str], argument: str = "population") -> Cells:
+    index = counts.index
+    if index.nlevels > len(names) and set(names) <= set(index.names):
+        counts = counts.groupby(level=list(names), observed=True, sort=False).sum()
+        index = counts.index
+    by_name = set(index.names) == set(names)
+    if index.nlevels != len(names) or (not by_name and index.nlevels > 1 and set(index.names) & set(names)):
+        raise SurveyError(
+            f"{argument} has counts by {listing(name or 'an unnamed level' for name in index.names)}, but counts by "
+            f"{listing(names)} are needed. Index them by those, or pass the population frame."
+        )
+    levels = names if by_name else range(len(names))
+    labels = tuple(_plain(index.get_level_values(level)) for level in levels)
+    cells = Cells(tuple(names), labels, counts.to_numpy(dtype=float))
+    if len(labels) == 1 and labels[0].dtype.kind in "iufO" and not isinstance(index, pd.CategoricalIndex):
+        order = pd.factorize(labels[0], sort=True)[0].argsort()  # value_counts() comes sorted by count
+        return Cells(cells.names, (labels[0][order],), cells.counts[order])
+    return cells
+
+
+def read_counts(counts: pd.Series | Mapping[Any, float], argument: str) -> pd.Series:
+    counts = pd.Series(counts)
+    values = pd.to_numeric(counts, errors="coerce").astype(float)
+    if not len(values) or not (np.isfinite(values) & (values >= 0)).all() or not values.sum() > 0:
+        raise SurveyError(f"{argument} must hold counts: numbers that are not negative or missing, and not all zero.")
+    if not counts.index.is_unique:
+        repeated = counts.index[counts.index.duplicated()].unique()
+        raise SurveyError(f"{argument} has more than one count for {listing(repeated)}. Add them up.")
+    if counts.index.to_frame().isna().any(axis=None):
+        raise SurveyError(f"{argument} has a count whose label is missing. Give those units a category.")
+    return values
+
+
+@dataclass(frozen=True)
+class Population:
+    size: float
+    frame: pd.DataFrame | None = None
+    counts: pd.Series | None = None
+    _sorted: dict[Term, Floats] = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def read(cls, population: Any) -> "Population | None":
+        if population is None or isinstance(population, Population):
+            return population
+        if isinstance(population, numbers.Real):
+            return cls(check_number("population", population, above=0))
+        if isinstance(population, pd.Series | Mapping):
+            counts = read_counts(population, "population")
+            return cls(float(counts.sum()), counts=counts)
+        frame = as_frame(population, "population")
+        if not len(frame):
+            raise SurveyError("population has no rows. Pass a frame with one row for each unit.")
+        return cls(len(frame), frame=frame)
+
+    @property
+    def description(self) -> str:
+        kind = "a frame of" if self.frame is not None else "counts of" if self.counts is not None else "the size,"
+        return f"{kind} {self.size:,.0f} units"
+
+    def evaluator(self, purpose: str) -> Evaluator:
+        if self.frame is None:
+            raise SurveyError(
+                f"{purpose} needs the population as a frame with one row for each unit, but it is given as "
+                f"{self.description}. Pass the frame as population=."
+            )
+        return Evaluator(self.frame, "the population")
+
+    def column(self, term: Term, purpose: str) -> Column:
+        column = self.evaluator(purpose).column(term)
+        require_complete(column, "in the population", _FRAME_REMEDY)
+        return column
+
+    def factor(self, term: Term, purpose: str) -> Factor:
+        factor = self.evaluator(purpose).factor(term)
+        require_complete(factor, "in the population", _FRAME_REMEDY)
+        return factor
+
+    def sorted_values(self, term: Term, purpose: str) -> Floats:
+        if term not in self._sorted:
+            self._sorted[term] = np.sort(as_number(self.column(term, purpose), "in the population").values)
+        return self._sorted[term]
+
+    def cells(self, terms: Sequence[Term], purpose: str) -> Cells:
+        names = tuple(term.name for term in terms)
+        if self.counts is not None:
+            return cells_of_counts(self.counts, names)
+        factors = [self.factor(term, purpose) for term in terms]
+        codes, parts = cross(factors)
+        labels = tuple(factor.labels[part] for factor, part in zip(factors, parts, strict=True))
+        return Cells(names, labels, np.bincount(codes).astype(float))
+
+    def check_against(self, weights: Floats) -> None:
+        """Catch the commonest mix-ups: the wrong frame, or weights that do not sum to a population."""
+        sampled, total = int(np.count_nonzero(weights)), float(weights.sum())
+        if self.size < sampled:
+            raise SurveyError(
+                f"The population has {self.size:,.6g} units, fewer than the {counted(sampled, 'row')} of the sample. "
+                "It must cover every unit, the sampled ones included, and hold counts rather than shares."
+            )
+        if not 2 / 3 <= total / self.size <= 1.5:
+            warn(
+                f"The weights sum to {total:,.6g}, but the population has {self.size:,.0f} units. "
+                "Check that the population is the one that was sampled, and that the weights are not rescaled."
+            )
+
+
+def require_population(population: Population | None, purpose: str) -> Population:
+    if population is None:
+        raise SurveyError(
+            f"{purpose} needs to know the population. Pass population= to SurveyDesign or to this function: "
+            "a frame with one row for each unit, or a Series of counts."
+        )
+    return population
+
+
+def check_range(name: str, sample: Floats, least: float, most: float) -> None:
+    outside = int(np.count_nonzero((sample < least) | (sample > most)))
+    if outside:
+        warn(
+            f"{name!r} lies outside the population's range, {least:g} to {most:g}, in "
+            f"{counted(outside, 'sampled row')}. Check that it has the same units and vintage in both."
+        )

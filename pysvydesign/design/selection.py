@@ -1,0 +1,90 @@
+"""Chooses the rows and domains of one analysis. Missing values and `by=` are handled here, once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Bools, Floats, Ints
+from pysvydesign.design.state import State
+from pysvydesign.errors import SurveyError, check_choice, counted, listing
+from pysvydesign.formula.columns import Column, Number, as_number, cross, is_clean, require_defined
+from pysvydesign.formula.evaluate import Evaluator
+from pysvydesign.formula.terms import FormulaLike, Term, one_sided, some_terms
+from pysvydesign.variance.contract import Rows, Scope, Variance
+
+
+@dataclass(frozen=True)
+class Selection:
+    scope: Scope
+    #: The analysis variables, on the chosen rows.
+    columns: list[Column]
+    by: tuple[Term, ...]
+    #: For each `by` variable, its label in each domain.
+    domains: dict[str, pd.Index]
+    notes: list[str]
+
+    def values(self, position: int) -> Floats:
+        return as_number(self.columns[position]).values
+
+
+def read_columns(state: State, formula: FormulaLike, argument: str = "formula") -> list[Column]:
+    return [Evaluator(state.frame).column(term) for term in some_terms(formula, state.frame.columns, argument)]
+
+
+def read_numbers(state: State, formula: FormulaLike, argument: str = "formula") -> list[Number]:
+    return [as_number(column, "for this estimator") for column in read_columns(state, formula, argument)]
+
+
+def select(
+    state: State, columns: Sequence[Column], by: FormulaLike | None, na_rm: bool, variance: Variance | None = None
+) -> Selection:
+    """`variance` replaces the design's own, for a method that reweights the sample first."""
+    check_choice("na_rm", na_rm, (True, False))
+    index = state.eligible
+    notes: list[str] = []
+    terms = one_sided(by, state.frame.columns, "by")
+    factors = [Evaluator(state.frame).factor(term).take(index) for term in terms]
+    if (present := _complete(factors, na_rm, notes, "in no domain")) is not None:
+        if not present.any():
+            raise SurveyError(
+                f"No row has a value of {listing(repr(f.name) for f in factors)}, so there are no domains."
+            )
+        index = _narrow(index, present)
+        factors = [factor.take(np.flatnonzero(present)) for factor in factors]
+
+    domain, count, labels = None, 1, {}
+    if factors:
+        for factor in factors:
+            require_defined(factor)
+        domain, parts = cross(factors)
+        count = len(parts[0])
+        labels = {factor.name: factor.labels[part] for factor, part in zip(factors, parts, strict=True)}
+
+    chosen = [column.take(index) for column in columns]
+    if (present := _complete(chosen, na_rm, notes, "left out")) is not None:
+        index, kept = _narrow(index, present), np.flatnonzero(present)
+        chosen = [column.take(kept) for column in chosen]
+        domain = None if domain is None else domain[kept]
+    scope = (variance or state.variance).within(Rows(index, domain if count > 1 else None, count))
+    return Selection(scope, chosen, terms, labels, notes)
+
+
+def _narrow(index: Ints | None, keep: Bools) -> Ints:
+    return np.flatnonzero(keep) if index is None else index[keep]
+
+
+def _complete(columns: Sequence[Column], na_rm: bool, notes: list[str], fate: str) -> Bools | None:
+    """The rows that have all the columns, or None if that is every row."""
+    doubtful = [column for column in columns if not is_clean(column)]
+    gaps = {column.name: column.missing for column in doubtful if column.missing.any()}
+    present = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
+    if present is not None:
+        lost = f"{counted(int((~present).sum()), 'row')} with a missing {' or '.join(gaps)}"
+        if not na_rm:
+            raise SurveyError(f"Found {lost}. Pass na_rm=True to leave them out of the domain, or impute them.")
+        notes.append(f"{lost}: {fate}, but still part of the design.")
+    for column in doubtful:
+        require_defined(column if present is None else column.take(np.flatnonzero(present)))
+    return present

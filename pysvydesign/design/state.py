@@ -1,0 +1,43 @@
+"""What a design holds. `SurveyDesign` is its public face, and the functions read it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Bools, Ints
+from pysvydesign.design.population import Population
+from pysvydesign.design.sampling import Sampling
+from pysvydesign.variance.contract import Variance
+
+
+@dataclass(frozen=True)
+class State:
+    frame: pd.DataFrame  # every row, also those outside the subset: they count towards the variance
+    variance: Variance
+    population: Population | None
+    facts: dict[str, str]
+    notes: tuple[str, ...] = ()
+    #: The strata and stages, and the weights before any adjustment; None for a design read from replicates.
+    sampling: Sampling | None = None
+    subset: Bools | None = None
+    #: The conditions that made the subset; None stands for a mask.
+    conditions: tuple[str | None, ...] = ()
+    #: Descriptive labels of columns, for summaries and axes.
+    labels: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def weighted(self) -> Ints | None:
+        """The rows that have weight, in the subset or not; None for all."""
+        return None if self.variance.weights.all() else np.flatnonzero(self.variance.weights)
+
+    @cached_property
+    def eligible(self) -> Ints | None:
+        """The rows of the subset that have weight; None for all."""
+        return self.weighted if self.subset is None else np.flatnonzero(self.subset & (self.variance.weights != 0))
+
+    @property
+    def subset_text(self) -> str:
+        texts = [condition or "a mask" for condition in self.conditions]
+        return texts[0] if len(texts) == 1 else " and ".join(f"({text})" for text in texts)

@@ -1,0 +1,119 @@
+"""Simultaneous (sup-t) bands.
+
+The critical value is simulated from the curve's estimated correlation. Each draw is divided, point by point,
+by a standard error simulated on the design's degrees of freedom; that is what holds the level with few PSUs.
+It becomes a pointwise tail probability, at which limits that respect the curve's range are drawn.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.variance.intervals import clopper_pearson, critical_value, gamma_limits
+
+#: The covariance of a curve's estimates at some positions along it.
+CovarianceAt = Callable[[Ints], Floats]
+
+_DRAWS = 4000
+_MOST_SIMULATED_DF = 400
+_MOST_CDF_POINTS = 100
+_MOST_DENSITY_POINTS = 512
+_SIEGMUND = 0.5826  # how far a random walk's maximum falls short of the Brownian one, in step deviations
+_NEIGHBOURS = 0.15  # on the logit scale
+_FEW_ROWS = 5  # nearer than this to the end of a CDF, a standard error is mostly noise
+
+
+def sup_t(covariance: Floats, df: float, level: float, rng: np.random.Generator, skipped: Ints | None = None) -> float:
+    """The level-quantile of max |t| over the points. `skipped` counts the curve's steps between neighbours."""
+    pointwise = float(critical_value(level, df))
+    deviation = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    varying = deviation > 0
+    if varying.sum() < 2 or not np.isfinite(pointwise) or not np.isfinite(covariance).all():
+        return pointwise
+    correlation = covariance[np.ix_(varying, varying)] / np.outer(deviation[varying], deviation[varying])
+    values, vectors = np.linalg.eigh(correlation)
+    # The symmetric root, unlike the eigenvectors, does not change sign with rounding, so a seed gives one band.
+    root = (vectors * np.sqrt(np.where(values > 1e-9, values, 0))) @ vectors.T
+    draws = rng.standard_normal((_DRAWS, len(root))) @ root
+    squares = draws * draws
+    window = max(1, int(min(df, _MOST_SIMULATED_DF)))
+    # Each draw's variance is the mean square of the next `window` draws, which are independent of it.
+    running = np.cumsum(np.concatenate([squares, squares[:window]]), axis=0)
+    squares *= window / (running[window:] - running[:-window])
+    critical = float(np.quantile(np.sqrt(squares.max(axis=1)), level))
+    if skipped is not None and varying.all():
+        step = np.sqrt(2 * np.maximum(1 - np.diagonal(correlation, 1), 0))
+        critical += _SIEGMUND * float(np.mean(step * (1 - skipped**-0.5))) * np.sqrt(1 + critical**2 / window)
+    if df > window:
+        critical = float(critical_value(1 - 2 * special.stdtr(window, -critical), df))
+    return max(critical, pointwise)
+
+
+def _local_tail(critical: float, df: float) -> tuple[float, float]:
+    """The one-sided probability beyond a critical value, and the factor t / z that goes with it."""
+    tail = float(special.ndtr(-critical) if np.isinf(df) else special.stdtr(df, -critical))
+    return tail, critical / -float(special.ndtri(tail))
+
+
+def cdf_band(
+    shares: Floats, se: Floats, covariance: CovarianceAt, rows: int, df: float, level: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Korn-Graubard limits at a simultaneous level, for a CDF at rising points."""
+    if not df > 0 or np.isnan(se).any():
+        return np.full(len(shares), np.nan), np.full(len(shares), np.nan)
+    shares = np.clip(shares, 0, 1)
+    nearest_end = np.minimum(shares, 1 - shares)
+    inner = np.flatnonzero((nearest_end > 1e-12) & (se > 0))
+    core = inner[nearest_end[inner] * rows >= _FEW_ROWS]
+    core = core if len(core) else inner
+    chosen = core
+    if len(core) > _MOST_CDF_POINTS:  # the curve's errors decorrelate evenly along the logit scale
+        scale = special.logit(np.maximum.accumulate(shares[core]))
+        chosen = core[np.unique(np.searchsorted(scale, np.linspace(scale[0], scale[-1], _MOST_CDF_POINTS)))]
+    critical = float(critical_value(level, df))
+    if len(chosen) > 1:
+        critical = sup_t(covariance(chosen), df, level, rng, np.diff(chosen))
+    tail, inflation = _local_tail(critical, df)
+
+    with np.errstate(all="ignore"):
+        size = np.where(nearest_end > 1e-12, shares * (1 - shares) / se**2, rows)
+    if len(core):  # beyond the core, trust no more than its nearest point
+        size[: core[0]] = np.minimum(size[: core[0]], size[core[0]])
+        size[core[-1] :] = np.minimum(size[core[-1] :], size[core[-1]])
+    lower, upper = clopper_pearson(shares, _steadied(size, shares) / inflation**2, tail)
+    # The true curve never falls, so a limit at one point also binds its neighbours.
+    return np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
+
+
+def _steadied(size: Floats, shares: Floats) -> Floats:
+    """Effective sample sizes, held to the harmonic mean of their neighbours.
+
+    Among thousands of jumps, some standard errors are small by luck, more often than Student's t allows.
+    """
+    scale = special.logit(np.clip(np.maximum.accumulate(shares), 1e-9, 1 - 1e-9))
+    first, last = np.searchsorted(scale, scale - _NEIGHBOURS), np.searchsorted(scale, scale + _NEIGHBOURS, side="right")
+    running = np.append(0, np.cumsum(1 / size))
+    with np.errstate(divide="ignore"):
+        return np.minimum(size, (last - first) / (running[last] - running[first]))
+
+
+def density_band(
+    density: Floats,
+    se: Floats,
+    one_row: Floats,
+    covariance: CovarianceAt,
+    df: float,
+    level: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Gamma limits at a simultaneous level."""
+    if not df > 0 or np.isnan(se).any():
+        return np.full(len(density), np.nan), np.full(len(density), np.nan)
+    core = np.flatnonzero((density >= _FEW_ROWS * one_row) & (se > 0))
+    core = core if len(core) else np.flatnonzero(se > 0)
+    chosen = core[:: max(1, -(-len(core) // _MOST_DENSITY_POINTS))]
+    critical = sup_t(covariance(chosen), df, level, rng) if len(chosen) > 1 else float(critical_value(level, df))
+    tail, inflation = _local_tail(critical, df)
+    return gamma_limits(density, se * inflation, one_row, tail)

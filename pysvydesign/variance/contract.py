@@ -1,0 +1,209 @@
+"""The one contract between estimators and designs.
+
+An estimator is a `Statistic`: a function of weighted totals, with its derivative. A design, narrowed to the
+rows and domains of one analysis, is a `Scope`. It evaluates the function under its replicate weights, or
+applies the derivative to its PSU totals, and returns a `Spread`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints, Position, divide, group_sums, offsets_of, stable_order
+from pysvydesign.variance.tally import Tally
+
+
+class Statistic(ABC):
+    """Some outputs in each domain, as a function of that domain's totals of `tally`.
+
+    Both methods take arrays of shape (..., len(domain), tally.width) and keep the leading axes.
+    """
+
+    tally: Tally
+    #: For an estimator that is no function of totals: its (domains, outputs) values under other row weights.
+    refit: Callable[[Floats], Floats] | None = None
+
+    @abstractmethod
+    def value(self, totals: Floats, domain: Ints) -> Floats: ...
+
+    @abstractmethod
+    def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
+        """The first-order change in the outputs, when the full-sample `totals` of all domains change."""
+
+
+class Total(Statistic):
+    def __init__(self, tally: Tally) -> None:
+        self.tally = tally
+
+    def value(self, totals: Floats, domain: Ints) -> Floats:
+        return totals
+
+    def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
+        return changes
+
+
+class Quotient(Statistic):
+    """One linear function of the totals over another: a mean, a ratio, a CDF, a density."""
+
+    @abstractmethod
+    def numerator(self, totals: Floats, domain: Ints) -> Floats: ...
+
+    def denominator(self, totals: Floats, domain: Ints) -> Floats:
+        return (totals @ np.ones(totals.shape[-1]))[..., None]
+
+    def value(self, totals: Floats, domain: Ints) -> Floats:
+        return divide(self.numerator(totals, domain), self.denominator(totals, domain))
+
+    def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
+        everywhere = np.arange(len(totals))
+        below = self.denominator(totals, everywhere)
+        inverse = 1 / np.where(below == 0, np.inf, below)
+        quotient = self.numerator(totals, everywhere) * inverse
+        scores = quotient[domain] * self.denominator(changes, domain)
+        np.subtract(self.numerator(changes, domain), scores, out=scores)
+        scores *= inverse[domain]
+        return scores
+
+
+class Influence(Statistic):
+    """Any estimator, given as its (domains, outputs) estimate and its (outputs, rows) influence values.
+
+    A row's influence is the derivative of its domain's estimate with respect to the row's weight.
+    """
+
+    def __init__(
+        self, scope: "Scope", estimate: Floats, influence: Floats, refit: Callable[[Floats], Floats] | None = None
+    ) -> None:
+        self.tally, self.refit = Tally.of_columns(list(influence)), refit
+        self._estimate, self._centre = estimate, scope.totals(self.tally)
+
+    def value(self, totals: Floats, domain: Ints) -> Floats:
+        return self._estimate[domain] + (totals - self._centre[domain])
+
+    def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
+        return changes
+
+
+class Covariance(Protocol):
+    def __call__(self) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class KnownCovariance:
+    matrix: Floats
+
+    def __call__(self) -> Floats:
+        return self.matrix
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Estimates and variances, flat, by statistic, then domain, then output. The covariance waits to be asked for."""
+
+    estimate: Floats
+    variance: Floats
+    covariance: Covariance
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of the design that an analysis uses (None: all), and the domain of each (None: just one)."""
+
+    index: Ints | None = None
+    domain: Ints | None = None
+    count: int = 1
+
+    def take(self, values: Any) -> Any:
+        return values if self.index is None else values[self.index]
+
+
+class Scope(ABC):
+    """A design as one analysis sees it. `weights` and every tally run over the analysis's rows only."""
+
+    def __init__(self, design: "Variance", rows: Rows) -> None:
+        self.design, self.rows, self.domain, self.count = design, rows, rows.domain, rows.count
+        self.weights: Floats = rows.take(design.weights)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of rows in each domain."""
+        return np.array([len(self.weights)]) if self.domain is None else np.bincount(self.domain, minlength=self.count)
+
+    @cached_property
+    def weight_sums(self) -> Floats:
+        return group_sums(self.domain, self.weights, self.count)
+
+    @cached_property
+    def _by_domain(self) -> tuple[Ints, Ints]:
+        order = np.arange(len(self.weights)) if self.domain is None else stable_order(self.domain, self.count)
+        return order, offsets_of(np.array([len(order)]) if self.domain is None else self.sizes)
+
+    def members(self, domain: Position) -> Ints:
+        """The positions of one domain's rows among the analysis's rows."""
+        order, offsets = self._by_domain
+        return order[offsets[domain] : offsets[domain + 1]]
+
+    def only(self, domain: Position) -> "Scope":
+        if self.domain is None:
+            return self
+        members = self.members(domain)
+        return self.design.within(Rows(members if self.rows.index is None else self.rows.index[members]))
+
+    def totals(self, tally: Tally) -> Floats:
+        return tally.sums(self.weights, self.domain, self.count)
+
+    def value(self, statistic: Statistic) -> Floats:
+        """The (domains, outputs) estimate alone."""
+        return statistic.value(self.totals(statistic.tally), np.arange(self.count))
+
+    def by_row(self, by_domain: Any) -> Any:
+        """Spread one value for each domain over that domain's rows."""
+        return by_domain[0] if self.domain is None else by_domain[self.domain]
+
+    @property
+    @abstractmethod
+    def df(self) -> Floats:
+        """Each domain's design degrees of freedom."""
+
+    @abstractmethod
+    def spread(self, *statistics: Statistic) -> Spread: ...
+
+    @abstractmethod
+    def running_variance(self, order: Ints, offsets: Ints, shares: Floats) -> Floats:
+        """The variance of each domain's running share of weight, after every row.
+
+        `order` sorts the rows by domain and value, `offsets` bounds each domain in it, and `shares` are the
+        running shares themselves.
+        """
+
+
+class Adjustment(Protocol):
+    """A change of weights, such as a calibration, that replicates can repeat."""
+
+    #: The variables calibrated on, over all of the design's rows; None if there are none.
+    regressors: Tally | None
+
+    def solve(self, weights: Floats) -> Any:
+        """The few numbers that `apply` needs. Raises `SurveyError` when there are none."""
+
+    def apply(self, weights: Floats, solution: Any) -> Floats: ...
+
+
+class Variance(ABC):
+    """A whole design's weights, and its way of measuring uncertainty."""
+
+    weights: Floats
+
+    @property
+    @abstractmethod
+    def description(self) -> str: ...
+
+    @abstractmethod
+    def within(self, rows: Rows) -> Scope: ...
+
+    @abstractmethod
+    def adjusted(self, adjustment: Adjustment) -> "Variance": ...

@@ -1,0 +1,130 @@
+"""Pointwise confidence limits from an estimate, its standard error and a critical value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pysvydesign.arrays import Floats
+
+
+def critical_value(level: float, df: Any) -> Floats:
+    """Student's two-sided point; NaN without degrees of freedom."""
+    df = np.asarray(df, dtype=float)
+    finite = special.stdtrit(np.where((df > 0) & np.isfinite(df), df, np.nan), 0.5 + level / 2)
+    return np.where(df == np.inf, special.ndtri(0.5 + level / 2), finite)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What an interval is made from. `critical` and `n` (rows) broadcast against `estimate`."""
+
+    estimate: Floats
+    se: Floats
+    critical: Floats
+    n: Any
+    level: float
+
+
+def wald(evidence: Evidence) -> tuple[Floats, Floats]:
+    margin = evidence.critical * evidence.se
+    return evidence.estimate - margin, evidence.estimate + margin
+
+
+def logit(evidence: Evidence) -> tuple[Floats, Floats]:
+    share = evidence.estimate
+    rest = 1 - share
+    with np.errstate(all="ignore"):
+        odds_ratio = np.exp(evidence.critical * evidence.se / (share * rest))
+        return share / (share + rest * odds_ratio), share / (share + rest / odds_ratio)
+
+
+def loglog(evidence: Evidence) -> tuple[Floats, Floats]:
+    share = evidence.estimate
+    with np.errstate(all="ignore"):
+        power = np.exp(evidence.critical * evidence.se / (share * -np.log(share)))
+        return share**power, share ** (1 / power)
+
+
+def arcsine(evidence: Evidence) -> tuple[Floats, Floats]:
+    share = evidence.estimate
+    with np.errstate(all="ignore"):
+        angle = np.arcsin(np.sqrt(share))
+        margin = evidence.critical * evidence.se / (2 * np.sqrt(share * (1 - share)))
+        return np.sin(np.maximum(angle - margin, 0)) ** 2, np.sin(np.minimum(angle + margin, np.pi / 2)) ** 2
+
+
+def beta(evidence: Evidence) -> tuple[Floats, Floats]:
+    """Korn and Graubard: Clopper-Pearson on the effective sample size, shrunk for few degrees of freedom."""
+    share, tail = evidence.estimate, 0.5 - evidence.level / 2
+    with np.errstate(all="ignore"):
+        size = share * (1 - share) / evidence.se**2
+        size = size * (critical_value(evidence.level, np.asarray(evidence.n) - 1.0) / evidence.critical) ** 2
+        return clopper_pearson(share, size, tail)
+
+
+def clopper_pearson(share: Floats, size: Floats, tail: Any) -> tuple[Floats, Floats]:
+    exact = size > 1e13  # scipy's inverse loses its way, and the interval has no width to speak of
+    size = np.where(exact, 1.0, size)
+    hits, misses = size * share, size * (1 - share)
+    lower = np.where(share <= 0, 0 * size, special.betaincinv(hits, misses + 1, tail))
+    upper = np.where(share >= 1, 1 + 0 * size, special.betaincinv(hits + 1, misses, 1 - tail))
+    return np.where(exact, share, lower), np.where(exact, share, upper)
+
+
+Interval = Callable[[Evidence], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True)
+class ForProportion:
+    """An interval kept inside [0, 1].
+
+    An estimate of exactly 0 or 1 has no standard error, yet is not certain: it gets the exact binomial
+    limit for the number of rows. An estimate outside [0, 1] gets Wald limits.
+    """
+
+    interval: Interval
+
+    def __call__(self, evidence: Evidence) -> tuple[Floats, Floats]:
+        lower, upper = self.interval(evidence)
+        if self.interval is wald:
+            lower, upper = np.clip(lower, 0, 1), np.clip(upper, 0, 1)
+        edge = (evidence.estimate <= 1e-12) | (evidence.estimate >= 1 - 1e-12)
+        if edge.any():
+            share = np.clip(evidence.estimate[edge], 0, 1)
+            margin = np.broadcast_to(evidence.critical, edge.shape)[edge] * evidence.se[edge]
+            rows = np.maximum(np.broadcast_to(evidence.n, edge.shape)[edge], 1)
+            margin = np.maximum(margin, 1 - (0.5 - evidence.level / 2) ** (1 / rows))
+            lower[edge], upper[edge] = np.maximum(share - margin, 0), np.minimum(share + margin, 1)
+        return lower, upper
+
+
+def gamma_limits(estimate: Floats, se: Floats, one_row: Any, tail: Any) -> tuple[Floats, Floats]:
+    """Fay and Feuer's limits for a sum of positive terms, where `one_row` is what one more would add.
+
+    They are never negative, and stay open above where no row was seen.
+    """
+    estimate = np.maximum(estimate, 0)
+    with np.errstate(all="ignore"):
+        spread = np.maximum(se**2, (1e-7 * estimate) ** 2)
+        lower = special.gammaincinv(estimate**2 / spread, tail) * spread / estimate
+        more, more_spread = estimate + one_row, spread + one_row**2
+        upper = special.gammaincinv(more**2 / more_spread, 1 - tail) * more_spread / more
+    lower = np.where((estimate > 0) & (spread > 0), lower, 0 * se * tail)
+    return np.minimum(lower, estimate), np.maximum(np.where(more > 0, upper, 0 * se * tail), estimate)
+
+
+@dataclass(frozen=True)
+class ForDensity:
+    """Gamma limits, with the standard error inflated by t / z for few degrees of freedom."""
+
+    one_row: Floats
+
+    def __call__(self, evidence: Evidence) -> tuple[Floats, Floats]:
+        se = evidence.se * evidence.critical / special.ndtri(0.5 + evidence.level / 2)
+        return gamma_limits(evidence.estimate, se, self.one_row, 0.5 - evidence.level / 2)
+
+
+PROPORTION_INTERVALS: dict[str, Interval] = {"logit": logit, "wald": wald, "loglog": loglog, "beta": beta}

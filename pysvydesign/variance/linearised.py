@@ -1,0 +1,205 @@
+"""Taylor linearisation: a statistic's derivative, applied to its totals by unit, goes into the design's form."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pysvydesign.arrays import Bools, Floats, Ints, compress
+from pysvydesign.variance.clusters import Clusters
+from pysvydesign.variance.contract import Adjustment, Rows, Scope, Spread, Statistic, Variance
+from pysvydesign.variance.forms import Form, Lonely
+from pysvydesign.variance.residuals import Calibrated, Residuals
+from pysvydesign.variance.sweep import calibrate_sweep, sweep
+
+_MOST_DENSE = 30_000_000  # entries of a units × columns array
+
+
+@dataclass(frozen=True)
+class LinearisedVariance(Variance):
+    weights: Floats
+    form: Form
+    unit: Ints  # of each row, at the form's last stage
+    clusters: Clusters
+    method: str
+    calibrations: tuple[Calibrated, ...] = ()
+    #: The weights that multiply influence values, where they are not the estimate's own.
+    score_weights: Floats | None = None
+
+    @property
+    def description(self) -> str:
+        return self.method + (", on calibration residuals" if self.calibrations else "")
+
+    def within(self, rows: Rows) -> "LinearisedScope":
+        return LinearisedScope(self, rows)
+
+    def adjusted(self, adjustment: Adjustment) -> "LinearisedVariance":
+        weights = adjustment.apply(self.weights, adjustment.solve(self.weights))
+        if adjustment.regressors is None:
+            return replace(self, weights=weights)
+        step = Calibrated(adjustment.regressors, self.weights, weights)
+        return replace(self, weights=weights, calibrations=(*self.calibrations, step))
+
+    def with_plain_residuals(self) -> "LinearisedVariance":
+        """Weight the last calibration's residuals by the weights before it, leaving out its g-factors."""
+        *earlier, last = self.calibrations
+        return replace(self, calibrations=(*earlier, replace(last, after=last.before)), score_weights=last.before)
+
+    @cached_property
+    def residuals(self) -> Residuals | None:
+        if not self.calibrations:
+            return None
+        everywhere = self.form.lonely(np.ones((self.clusters.strata, 1), dtype=bool))
+        return Residuals(self.calibrations, self.unit, self.form, everywhere)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One statistic's linearised totals, units × (domain, column), dense or sparse."""
+
+    totals: Any
+    domain: Ints  # of each column
+    #: Calibration coefficients whose fitted totals are still to be taken off.
+    coefficients: Floats | None = None
+    #: Each domain's (columns, outputs) derivative, where applying it to every unit would cost too much.
+    derivatives: list[Floats] | None = None
+
+
+@dataclass(frozen=True)
+class ScoreCovariance:
+    form: Form
+    lonely: Lonely | None
+    residuals: Residuals | None
+    parts: list[Scores]
+
+    def _lonely(self, domain: Ints) -> Lonely | None:
+        return None if self.lonely is None else self.lonely.take(domain)
+
+    def _covariance(self, totals: Any, domain: Ints, coefficients: Floats | None) -> Floats:
+        covariance = self.form.covariance(totals, self._lonely(domain))
+        if coefficients is not None and self.residuals is not None:
+            half = (totals.T @ self.residuals.pulled - 0.5 * coefficients.T @ self.residuals.gram) @ coefficients
+            covariance -= half + half.T
+        return covariance
+
+    def variance(self, part: Scores) -> Floats:
+        if part.derivatives is not None:
+            by_column, width, variances = part.totals.tocsc(), len(part.derivatives[0]), []
+            for domain, derivative in enumerate(part.derivatives):
+                own = slice(domain * width, (domain + 1) * width)
+                coefficients = None if part.coefficients is None else part.coefficients[:, own]
+                covariance = self._covariance(by_column[:, own].tocsr(), part.domain[own], coefficients)
+                variances.append(np.einsum("ko,ko->o", derivative, covariance @ derivative))
+            return np.concatenate(variances)
+        variance = self.form.variance(part.totals, self._lonely(part.domain))
+        if part.coefficients is not None and self.residuals is not None:
+            pulled = (part.totals.T @ self.residuals.pulled).T
+            variance += (part.coefficients * (self.residuals.gram @ part.coefficients - 2 * pulled)).sum(axis=0)
+        return variance
+
+    def __call__(self) -> Floats:
+        from scipy import sparse
+
+        domain = np.concatenate([part.domain for part in self.parts])
+        if all(isinstance(part.totals, np.ndarray) for part in self.parts):
+            return self._covariance(np.hstack([part.totals for part in self.parts]), domain, None)
+        totals = sparse.hstack([sparse.csr_array(part.totals) for part in self.parts], format="csr")
+        coefficients = None
+        if self.residuals is not None:
+            size = len(self.residuals.mix)
+            pending = [
+                np.zeros((size, len(p.domain))) if p.coefficients is None else p.coefficients for p in self.parts
+            ]
+            coefficients = np.hstack(pending)
+        covariance = self._covariance(totals, domain, coefficients)
+        if all(part.derivatives is None for part in self.parts):
+            return covariance
+        blocks = [block for part in self.parts for block in part.derivatives or [sparse.eye_array(len(part.domain))]]
+        derivative = sparse.block_diag(blocks, format="csc").T
+        return derivative @ (derivative @ covariance).T
+
+
+class LinearisedScope(Scope):
+    def __init__(self, design: LinearisedVariance, rows: Rows) -> None:
+        super().__init__(design, rows)
+        self._design = design
+        self._unit: Ints = rows.take(design.unit)
+        self._score_weights = self.weights if design.score_weights is None else rows.take(design.score_weights)
+
+    @cached_property
+    def _reach(self) -> tuple[Floats, Bools]:
+        return self._design.clusters.reach(self.rows)
+
+    @property
+    def df(self) -> Floats:
+        return self._reach[0]
+
+    @cached_property
+    def _lonely(self) -> Lonely | None:
+        reached = self._reach[1]
+        # Calibration leaves a residual in every stratum, whichever the domain's rows are in.
+        return self._design.form.lonely(np.ones_like(reached) if self._design.calibrations else reached)
+
+    def spread(self, *statistics: Statistic) -> Spread:
+        totals = [self.totals(statistic.tally) for statistic in statistics]
+        parts = [self._scores(statistic, own) for statistic, own in zip(statistics, totals, strict=True)]
+        covariance = ScoreCovariance(self._design.form, self._lonely, self._design.residuals, parts)
+        domains = np.arange(self.count)
+        estimate = np.concatenate([s.value(own, domains).ravel() for s, own in zip(statistics, totals, strict=True)])
+        variance = np.concatenate([covariance.variance(part) for part in parts])
+        return Spread(estimate, self._non_negative(variance, estimate), covariance)
+
+    def _non_negative(self, variance: Floats, estimate: Floats) -> Floats:
+        """Rounding below zero becomes zero. A truly negative variance, from joint probabilities, becomes NaN."""
+        if not self._design.form.definite:
+            variance[variance < -1e-14 * estimate**2] = np.nan
+        return np.maximum(variance, 0, out=variance)
+
+    def _scores(self, statistic: Statistic, totals: Floats) -> Scores:
+        units, count, tally, residuals = self._design.form.units, self.count, statistic.tally, self._design.residuals
+        domains = np.arange(count)
+        key = self._unit if self.domain is None else self._unit * count + self.domain
+        raw = None if residuals is None else residuals.coefficients(tally, self._score_weights, self.rows)
+        coefficients = None if raw is None else statistic.linearise(raw, totals, domains).reshape(len(raw), -1)
+
+        if units * count <= 8 * len(key) + 100_000 and units * count * tally.width <= _MOST_DENSE:
+            changes = tally.sums(self._score_weights, key, units * count).reshape(units, count, tally.width)
+            scores = statistic.linearise(changes, totals, domains).reshape(units, -1)
+            if residuals is not None and coefficients is not None:
+                scores = scores - residuals.fitted @ coefficients
+            return Scores(scores, np.repeat(domains, scores.shape[1] // count))
+
+        from scipy import sparse
+
+        cell, used = compress(key, units * count)
+        if len(used) * tally.width <= max(_MOST_DENSE, 4 * len(key) * len(tally.entries)):
+            unit, domain = np.divmod(used, count)
+            scores = statistic.linearise(tally.sums(self._score_weights, cell, len(used)), totals, domain)
+            outputs = scores.shape[1]
+            columns = (domain[:, None] * outputs + np.arange(outputs)).ravel()
+            starts = np.searchsorted(unit, np.arange(units + 1)) * outputs
+            matrix = sparse.csr_array((scores.ravel(), columns, starts), shape=(units, count * outputs))
+            return Scores(matrix, np.repeat(domains, outputs), coefficients)
+
+        rows = len(key)
+        membership = sparse.csc_array((np.ones(rows), self._unit, np.arange(rows + 1)), shape=(units, rows)).tocsr()
+        matrix = membership @ tally.sparse(rows, self.domain, count, self._score_weights)
+        identity = np.eye(tally.width)[:, None]
+        derivatives = [statistic.linearise(identity, totals, domains[d : d + 1])[:, 0] for d in domains]
+        pending = None if raw is None else raw.reshape(len(raw), -1)
+        return Scores(matrix, np.repeat(domains, tally.width), pending, derivatives)
+
+    def running_variance(self, order: Ints, offsets: Ints, shares: Floats) -> Floats:
+        form, residuals = self._design.form, self._design.residuals
+        variance = np.empty(len(order))
+        for domain in np.flatnonzero(self.sizes):
+            own = slice(offsets[domain], offsets[domain + 1])
+            unit, scores = self._unit[order[own]], self._score_weights[order[own]]
+            scores /= self.weight_sums[domain]
+            lonely = None if self._lonely is None else self._lonely.take([domain])
+            variance[own] = sweep(form, unit, scores, shares[own], lonely)
+            if residuals is not None:
+                index = order[own] if self.rows.index is None else self.rows.index[order[own]]
+                variance[own] = calibrate_sweep(variance[own], residuals, index, unit, scores, shares[own])
+        return self._non_negative(variance, shares)

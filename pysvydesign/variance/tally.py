@@ -1,0 +1,93 @@
+"""A rows × columns matrix with few entries in each row, and its weighted totals by group."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints, group_sums
+
+#: Every row adds an amount (None: 1) to a column (the same for all rows, or its own).
+Entry: TypeAlias = tuple[int | Ints, Floats | None]
+
+
+@dataclass(frozen=True)
+class Tally:
+    entries: Sequence[Entry]
+    width: int
+
+    @classmethod
+    def of_columns(cls, columns: Sequence[Floats | None]) -> "Tally":
+        return cls(list(enumerate(columns)), len(columns))
+
+    @classmethod
+    def of_bins(cls, bins: Ints, width: int) -> "Tally":
+        return cls([(bins, None)], width)
+
+    @classmethod
+    def side_by_side(cls, tallies: Sequence["Tally"]) -> "Tally":
+        entries: list[Entry] = []
+        width = 0
+        for tally in tallies:
+            entries += [(column + width if width else column, amount) for column, amount in tally.entries]
+            width += tally.width
+        return cls(entries, width)
+
+    def take(self, index: Any) -> "Tally":
+        if index is None:
+            return self
+        entries = [
+            (column if isinstance(column, int) else column[index], None if amount is None else amount[index])
+            for column, amount in self.entries
+        ]
+        return Tally(entries, self.width)
+
+    def sums(self, weights: Floats, group: Ints | None = None, count: int = 1) -> Floats:
+        """The (count, width) weighted totals."""
+        totals = np.zeros((count, self.width))
+        for column, amount in self.entries:
+            weighted = weights if amount is None else weights * amount
+            if isinstance(column, int):
+                totals[:, column] += group_sums(group, weighted, count)
+            else:
+                np.add.at(totals.reshape(-1), column if group is None else group * self.width + column, weighted)
+        return totals
+
+    def cross(self, other: "Tally", weights: Floats, group: Ints | None = None, count: int = 1) -> Floats:
+        """The (width, count, other.width) weighted cross-products with another tally of the same rows."""
+        products = np.zeros((self.width, count, other.width))
+        for column, amount in self.entries:
+            weighted = weights if amount is None else weights * amount
+            if isinstance(column, int):
+                products[column] += other.sums(weighted, group, count)
+            else:
+                key = column if group is None else column * count + group
+                products += other.sums(weighted, key, self.width * count).reshape(products.shape)
+        return products
+
+    def times(self, coefficients: Floats, rows: int) -> Floats:
+        """The matrix times a vector (width,) or a matrix (width, k)."""
+        product = np.zeros((rows, *coefficients.shape[1:]))
+        for column, amount in self.entries:
+            if amount is None:
+                product += coefficients[column]
+            else:
+                product += coefficients[column] * amount.reshape(rows, *[1] * (coefficients.ndim - 1))
+        return product
+
+    def sparse(self, rows: int, group: Ints | None = None, count: int = 1, scale: Floats | None = None) -> Any:
+        """The matrix in CSR form, with a block of columns for each group."""
+        from scipy import sparse
+
+        each = len(self.entries)
+        kind = np.int32 if max(rows * each, count * self.width) < 2**31 else np.int64
+        columns, amounts = np.empty((rows, each), dtype=kind), np.empty((rows, each))
+        base = 0 if group is None else group * self.width
+        for position, (column, amount) in enumerate(self.entries):
+            columns[:, position] = base + column
+            amounts[:, position] = 1.0 if amount is None else amount
+        if scale is not None:
+            amounts *= scale[:, None]
+        starts = np.arange(0, rows * each + 1, each, dtype=kind)
+        return sparse.csr_array((amounts.reshape(-1), columns.reshape(-1), starts), shape=(rows, count * self.width))
