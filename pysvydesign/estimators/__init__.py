@@ -1,0 +1,1 @@
+"""The mathematics, a module to a family. Arrays only."""

@@ -1,0 +1,1 @@
+"""Density estimators, and the choice of their bandwidths and bins."""

@@ -1,0 +1,1 @@
+"""Quantile rules and their intervals."""

@@ -1,0 +1,119 @@
+"""Quantiles by inverting a CDF, with Woodruff's interval or the inverted score test."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysvydesign.arrays import Floats
+from pysvydesign.errors import check_choice
+from pysvydesign.estimators.cdf.distribution import Distribution
+from pysvydesign.estimators.cdf.steps import TOLERANCE
+from pysvydesign.estimators.quantile import rules
+from pysvydesign.variance import intervals
+from pysvydesign.variance.contract import Scope, Statistic
+from pysvydesign.variance.intervals import Evidence, Interval
+
+WOODRUFF_INTERVALS: dict[str, Interval] = {
+    "mean": intervals.wald,
+    "beta": intervals.beta,
+    "xlogit": intervals.logit,
+    "asin": intervals.arcsine,
+}
+
+
+class Quantiles(ABC):
+    """One variable's (domains, k) quantiles at rising shares."""
+
+    scope: Scope
+    estimate: Floats
+    #: How the limits are made, for the summary.
+    description = "Woodruff"
+    #: The standard errors, where they do not come from the length of the interval.
+    se: Floats | None = None
+
+    @abstractmethod
+    def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        """Confidence limits, for a (domains, 1) critical value."""
+
+    @abstractmethod
+    def statistic(self) -> Statistic:
+        """A statistic whose correlations are those of the quantiles."""
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """A CDF's quantile function under one rule."""
+
+    distribution: Distribution
+    rule: rules.Rule
+
+    def __call__(self, p: Floats) -> Floats:
+        if self.rule is rules.math:
+            return self.distribution.invert(p)
+        return self.rule(self.distribution.genuine, p)
+
+
+def invert_inside(inverse: Callable[[Floats], Floats], p: Floats) -> Floats:
+    """A share outside [0, 1] has no quantile: the sample cannot bound that side."""
+    inside = (p >= -TOLERANCE) & (p <= 1 + TOLERANCE)
+    return np.where(inside, inverse(np.clip(np.where(inside, p, 0.5), 0, 1)), np.nan)
+
+
+class _Inverted(Quantiles):
+    def __init__(self, inverse: Inverse, p: Floats) -> None:
+        self.inverse, self.distribution, self.scope = inverse, inverse.distribution, inverse.distribution.scope
+        self.p = np.broadcast_to(p, (self.scope.count, p.shape[-1]))
+        self.estimate = inverse(self.p)
+
+    def statistic(self) -> Statistic:
+        return self.distribution.statistic(self.estimate)
+
+
+class Woodruff(_Inverted):
+    """An interval for F at the estimated quantile, taken back through the quantile rule."""
+
+    def __init__(self, inverse: Inverse, p: Floats, interval_type: str) -> None:
+        super().__init__(inverse, p)
+        self.interval, self.description = WOODRUFF_INTERVALS[interval_type], f"Woodruff ({interval_type})"
+        self.share, variance = self.distribution.share_at_quantiles(self.estimate, self.p)
+        self.share_se = np.sqrt(variance)
+
+    def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        evidence = Evidence(self.share, self.share_se, critical, self.scope.sizes[:, None], level)
+        exact = (self.share_se < 1e-13) & np.isfinite(critical)  # transformed intervals are 0 / 0 there
+        shares = np.hstack([np.where(exact, self.share, limit) for limit in self.interval(evidence)])
+        lower, upper = np.hsplit(invert_inside(self.inverse, shares), 2)
+        return lower, upper
+
+
+class ScoreTest(_Inverted):
+    """Francisco and Fuller's interval: the values t at which F(t) = p is not rejected."""
+
+    description = "inverted score test"
+
+    def __init__(self, inverse: Inverse, p: Floats) -> None:
+        super().__init__(inverse, p)
+        self.step_se = np.sqrt(self.distribution.step_variance())
+
+    def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        steps = self.distribution.genuine
+        limits = np.full((2, *self.p.shape), np.nan)
+        for domain in np.flatnonzero((steps.sizes > 0) & np.isfinite(critical[:, 0])):
+            own = steps.own(domain)
+            margin = critical[domain] * self.step_se[own]
+            # The envelopes make each limit the outermost crossing, where the test statistic wavers.
+            high = np.maximum.accumulate(steps.shares[own] + margin)
+            low = np.minimum.accumulate((steps.shares[own] - margin)[::-1])[::-1]
+            for side, envelope in enumerate([high, low]):
+                found = np.searchsorted(envelope, self.p[domain] - TOLERANCE)
+                limits[side, domain] = steps.values[own][np.minimum(found, len(envelope) - 1)]
+        return limits[0], limits[1]
+
+
+def invert(distribution: Distribution, p: Floats, qrule: str, interval_type: str) -> Quantiles:
+    check_choice("qrule", qrule, rules.RULES)
+    check_choice("interval_type", interval_type, [*WOODRUFF_INTERVALS, "score"])
+    inverse = Inverse(distribution, rules.RULES[qrule])
+    return ScoreTest(inverse, p) if interval_type == "score" else Woodruff(inverse, p, interval_type)

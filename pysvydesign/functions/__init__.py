@@ -1,0 +1,1 @@
+"""The public functions: they read arguments, look the method up, and wrap the result."""

@@ -1,0 +1,117 @@
+"""`svycdf` and `svyquantile`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysvydesign.design.survey_design import SurveyDesign, state_of
+from pysvydesign.errors import check_number
+from pysvydesign.formula.terms import FormulaLike
+from pysvydesign.functions.cdf_methods import fit_cdf, read_request
+from pysvydesign.results.cdf import CDFEstimates
+from pysvydesign.results.layout import Points
+from pysvydesign.results.quantiles import QuantileEstimates
+
+
+def svycdf(
+    formula: FormulaLike,
+    design: SurveyDesign,
+    *,
+    at: Any = None,
+    by: FormulaLike | None = None,
+    method: str | None = None,
+    aux: FormulaLike | None = None,
+    population: Any = None,
+    interval_type: str = "logit",
+    monotone: bool = True,
+    na_rm: bool = True,
+    **options: Any,
+) -> CDFEstimates:
+    """The distribution function F(t), the share of the population at or below t, with standard errors.
+
+    Parameters
+    ----------
+    formula
+        The numeric variables.
+    design
+        The survey design.
+    at
+        The points t. By default, every jump.
+    by
+        The variables whose combinations are the domains.
+    method
+        The estimator: `"hajek"`, or `"ps"` when `aux` is given. The manual's page on auxiliary information
+        lists every method with its options.
+    aux
+        Auxiliary variables, known in the sample and in the population.
+    population
+        Replaces the design's population.
+    interval_type
+        Pointwise limits: `"logit"`, `"wald"`, `"loglog"` or Korn and Graubard's `"beta"`.
+    monotone
+        Whether to repair an estimate that falls or leaves [0, 1].
+    na_rm
+        Whether a row with a missing value leaves its domain (and stays in the design), or is an error.
+    **options
+        The method's own, such as `poststrata=` and `scheme=` for `"ps"`.
+
+    Examples
+    --------
+    >>> from pysvydesign import datasets, svycdf
+    >>> F = svycdf("~api00", datasets.schools_design(), aux="~api99", method="ps")
+    >>> round(F(650), 3), float(F.quantile(0.5))
+    (0.52, 644.0)
+    """
+    points = None if at is None else Points.read(at, "at")
+    request = read_request(state_of(design), formula, by, na_rm, method, aux, population, options)
+    return CDFEstimates(fit_cdf(request, options), points, interval_type, monotone)
+
+
+def svyquantile(
+    formula: FormulaLike,
+    design: SurveyDesign,
+    quantiles: Any = (0.25, 0.5, 0.75),
+    *,
+    by: FormulaLike | None = None,
+    qrule: str = "math",
+    interval_type: str = "mean",
+    alpha: float = 0.05,
+    df: float | None = None,
+    method: str | None = None,
+    aux: FormulaLike | None = None,
+    population: Any = None,
+    na_rm: bool = True,
+    **options: Any,
+) -> QuantileEstimates:
+    """Quantiles, by inverting an estimate of the distribution function.
+
+    Parameters
+    ----------
+    formula, design, by, method, aux, population, na_rm, **options
+        As in `svycdf`.
+    quantiles
+        Probabilities in [0, 1].
+    qrule
+        `"math"` is the smallest y with F(y) ≥ p. `"school"`, `"shahvaish"` and `"hf1"` to `"hf9"` are R's.
+    interval_type
+        Woodruff's interval, from limits for F at the estimate that are `"mean"` (Wald), `"beta"`, `"xlogit"` or
+        `"asin"`; or `"score"`, which inverts the test of F(t) = p.
+    alpha
+        The standard error is the length of the 1 - alpha interval over twice its critical value, as in R.
+    df
+        Replaces each domain's degrees of freedom, in the standard error too.
+
+    Examples
+    --------
+    >>> from pysvydesign import datasets, svyquantile
+    >>> svyquantile("~api00", datasets.schools_design(), [0.5]).to_frame().round(1)
+      variable  quantile  estimate    se  lower  upper  df    n
+    0    api00       0.5     653.0  44.0  586.0  764.0  39  126
+    """
+    request = read_request(state_of(design), formula, by, na_rm, method, aux, population, options)
+    fitted = fit_cdf(request, options)
+    if df is not None:
+        df = np.inf if df == np.inf else check_number("df", df, above=0)
+        fitted.context = replace(fitted.context, df=np.where(fitted.context.df > 0, df, 0.0))
+    return fitted.quantiles(quantiles, qrule, interval_type, alpha)

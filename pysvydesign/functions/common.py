@@ -1,0 +1,32 @@
+"""What every function does between choosing its rows and wrapping its result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pysvydesign.design.population import Population, require_population
+from pysvydesign.design.selection import Selection
+from pysvydesign.design.state import State
+from pysvydesign.results.layout import Context
+from pysvydesign.variance.contract import Covariance, KnownCovariance, Spread
+
+_MOST_EAGER = 64
+
+
+def context_of(state: State, selection: Selection, facts: dict[str, str], notes: Sequence[str] = ()) -> Context:
+    scope = selection.scope
+    facts = facts | ({"Subset": state.subset_text} if state.conditions else {})
+    facts.setdefault("Variance", scope.design.description)
+    all_notes = (*state.notes, *selection.notes, *notes)
+    return Context(selection.domains, scope.df, scope.sizes, facts, all_notes, state.labels)
+
+
+def population_for(state: State, population: Any, purpose: str) -> Population:
+    """The function's own population, or else the design's, checked against the weights."""
+    known = require_population(Population.read(population) or state.population, purpose)
+    known.check_against(state.variance.weights)
+    return known
+
+
+def covariance_of(spread: Spread) -> Covariance:
+    """A small covariance is cheaper to compute now than its ingredients are to keep."""
+    return KnownCovariance(spread.covariance()) if len(spread.estimate) <= _MOST_EAGER else spread.covariance

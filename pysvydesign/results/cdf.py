@@ -1,0 +1,148 @@
+"""The result of `svycdf`."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats, Ints, Seed
+from pysvydesign.errors import SurveyError, check_choice
+from pysvydesign.estimators.cdf.distribution import Distribution
+from pysvydesign.estimators.quantile.inversion import invert
+from pysvydesign.results.curves import CurveEstimates
+from pysvydesign.results.layout import MOST_COVARIANCES, Context, Layout, Points
+from pysvydesign.results.quantiles import QuantileEstimates, read_shares
+from pysvydesign.variance.band import cdf_band
+from pysvydesign.variance.intervals import PROPORTION_INTERVALS, ForProportion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LANDMARKS = np.array([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
+
+
+class Fitted:
+    """One method's CDFs of some variables, with all that is to be said about them."""
+
+    def __init__(
+        self,
+        context: Context,
+        variables: list[str],
+        distributions: list[Distribution],
+        weights: tuple[Floats, pd.Index] | None = None,
+    ) -> None:
+        """`weights` are the rows' new weights and index labels, where the method is a reweighting."""
+        self.context, self.variables, self.distributions, self.weights = context, variables, distributions, weights
+
+    def quantiles(self, quantiles: Any, qrule: str, interval_type: str, alpha: float = 0.05) -> QuantileEstimates:
+        shares = read_shares(quantiles)
+        parts = [invert(distribution, shares.rising, qrule, interval_type) for distribution in self.distributions]
+        facts = self.context.facts | {"Quantile rule": qrule, "Intervals": parts[0].description}
+        return QuantileEstimates(replace(self.context, facts=facts), self.variables, parts, shares, alpha)
+
+
+class CDFEstimates(CurveEstimates):
+    """A distribution function: callable as `F(t)`, with `quantile(p)` and a simultaneous `band()`."""
+
+    def __init__(self, fitted: Fitted, at: Points | None, interval_type: str, monotone: bool) -> None:
+        check_choice("interval_type", interval_type, PROPORTION_INTERVALS)
+        check_choice("monotone", monotone, (True, False))
+        self._fitted, self._at, self._monotone = fitted, at, monotone
+        columns = [self._at_steps(own) if at is None else self._at_points(own, at) for own in fitted.distributions]
+        sizes, points, raw, repaired, variance = zip(*columns, strict=True)
+        layout = Layout.of_curves(fitted.variables, "at", sizes, points)
+        context = replace(fitted.context, facts=fitted.context.facts | {"Intervals": interval_type})
+        estimate = layout.arrange(repaired)
+        if any(own.irregular for own in fitted.distributions):
+            context = replace(context, notes=(*context.notes, self._repair_note(layout.arrange(raw), estimate)))
+        interval = ForProportion(PROPORTION_INTERVALS[interval_type])
+        se = np.sqrt(layout.arrange(variance))
+        super().__init__("Distribution function", context, layout, estimate, se, None, interval=interval)
+
+    def _at_steps(self, distribution: Distribution) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+        steps = distribution.steps
+        shown = distribution.genuine if self._monotone else steps
+        columns = [steps.values, steps.shares, shown.shares, distribution.step_variance()]
+        if steps.sizes.min() == 0:  # a domain without steps still gets its row
+            columns = [np.insert(column, steps.offsets[:-1][steps.sizes == 0], np.nan) for column in columns]
+        return np.maximum(steps.sizes, 1), columns[0], columns[1], columns[2], columns[3]
+
+    def _at_points(self, distribution: Distribution, at: Points) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+        raw, variance = distribution.moments(at.rising)
+        shown = distribution.repair(raw, at.rising) if self._monotone else raw
+        sizes, points = np.full(len(raw), len(at.given)), np.tile(at.given, len(raw))
+        return sizes, points, raw[:, at.position], shown[:, at.position], variance[:, at.position]
+
+    def _repair_note(self, raw: Floats, shown: Floats) -> str:
+        if not self._monotone:
+            return "These are the estimator's raw values, which may fall or leave [0, 1]."
+        changes = np.nan_to_num(np.abs(raw - shown))
+        return (
+            f"The estimator can fall or leave [0, 1], so it was repaired: {np.count_nonzero(changes > 1e-12):,} of "
+            f"{len(raw):,} values changed, by at most {changes.max():.2g}. monotone=False gives the raw values."
+        )
+
+    def _evaluate(self, variable: int, points: Floats) -> Floats:
+        distribution = self._fitted.distributions[variable]
+        raw = distribution.evaluate(points)
+        return distribution.repair(raw, points) if self._monotone else raw
+
+    def _covariance_matrix(self) -> Floats:
+        statistics, positions, start, domains = [], [], 0, len(self._context.n)
+        for distribution in self._fitted.distributions:
+            if self._at is not None:
+                points, own = self._at.rising, self._at.positions(domains)
+            else:  # each domain has its own jumps, so pad them to one length
+                steps = distribution.steps
+                lengths = np.maximum(steps.sizes, 1)
+                if domains * lengths.max() > MOST_COVARIANCES:
+                    raise SurveyError(
+                        "These curves have too many jumps for one covariance matrix. Choose points with at=."
+                    )
+                points = steps.pick(steps.values, steps.within(steps.offsets[:-1, None] + np.arange(lengths.max())))
+                own = np.flatnonzero(np.arange(lengths.max()) < lengths[:, None])
+            statistics.append(distribution.statistic(points))
+            positions.append(start + own)
+            start += domains * points.shape[-1]
+        chosen = self._layout.arrange(positions)
+        return self._fitted.distributions[0].scope.spread(*statistics).covariance()[np.ix_(chosen, chosen)]
+
+    def _curve_band(
+        self, domain: int, variable: int, rows: Ints, level: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        distribution, points, context = self._fitted.distributions[variable], self._layout.points[rows], self._context
+        return cdf_band(
+            self._estimate[rows],
+            self._se[rows],
+            lambda chosen: distribution.covariance(domain, points[chosen]),
+            int(context.n[domain]),
+            float(context.df[domain]),
+            level,
+            rng,
+        )
+
+    def _landmarks(self, rows: Ints) -> Ints:
+        found = np.searchsorted(np.maximum.accumulate(self._estimate[rows]), _LANDMARKS - 1e-10)
+        return rows[np.unique(np.minimum(found, len(rows) - 1))]
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weights under which this estimate is a plain weighted CDF, for methods that are a reweighting."""
+        if self._fitted.weights is None:
+            raise AttributeError('Only a method that reweights the sample, such as "ps", has weights.')
+        weights, index = self._fitted.weights
+        return pd.Series(weights, index=index, name="weight", copy=True)
+
+    def quantile(self, p: Any, *, qrule: str = "math", interval_type: str = "mean") -> QuantileEstimates:
+        """The quantiles of this estimate, with intervals. The options are those of `svyquantile`."""
+        return self._fitted.quantiles(p, qrule, interval_type)
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, band: bool = False, rng: Seed = None) -> "Axes":
+        """Steps, shaded with pointwise intervals or, with `band=True`, the simultaneous band. Returns the Axes."""
+        from pysvydesign.results import plots
+
+        limits = self._band_limits(level, rng) if band else self._checked_limits(level)
+        return plots.cdf(
+            ax, self._context, self._layout, self._estimate, limits, plots.shading(level, band), self._at is None
+        )

@@ -1,0 +1,200 @@
+"""The results of `svydensity` and `svyhist`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats, Ints, Seed
+from pysvydesign.errors import SurveyError
+from pysvydesign.estimators.density.aimse import BinEffects, aimse
+from pysvydesign.estimators.density.base import Density, DensityQuantiles
+from pysvydesign.estimators.density.binned import Bars, BinnedDensity, Polygon, bin_shares
+from pysvydesign.estimators.density.kernels import Kernel
+from pysvydesign.estimators.density.windows import Sample
+from pysvydesign.results.curves import CurveEstimates
+from pysvydesign.results.layout import Context, Layout, Points
+from pysvydesign.results.quantiles import QuantileEstimates, read_shares
+from pysvydesign.variance.band import density_band
+from pysvydesign.variance.intervals import ForDensity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class FittedDensity:
+    """One variable's density, with the choices behind it. Widths are on the working scale."""
+
+    name: str
+    kind: str
+    density: Density
+    points: Points
+    kernel: Kernel
+    bandwidths: Floats  # of each domain; NaN where there is no kernel
+    samples: list[Sample | None]
+    #: The estimate's bins in the variable's own units; for a kernel estimate, those for its design effects.
+    edges: Floats
+    #: Each row's bin, or its value.
+    rows: Ints | Floats
+
+    def effects(self, domain: int) -> tuple[Floats, BinEffects]:
+        """One domain's bin shares and their design effects."""
+        scope, own = self.density.scope.only(domain), self.rows[self.density.scope.members(domain)]
+        bins: Any = own if own.dtype.kind == "i" else np.searchsorted(self.edges[1:-1], own, side="right")
+        spread = scope.spread(bin_shares(bins, len(self.edges) - 1))
+        return spread.estimate, BinEffects.of(spread.estimate, spread.covariance(), int(scope.sizes[0]))
+
+
+class DensityEstimates(CurveEstimates):
+    """A density or histogram: callable as `f(t)`, with `quantile(p)` and a simultaneous `band()`."""
+
+    def __init__(self, title: str, context: Context, fits: list[FittedDensity]) -> None:
+        self._fits, domains = fits, len(context.n)
+        layout = Layout.of_grids([fit.name for fit in fits], "at", domains, [fit.points.given for fit in fits])
+        starts = np.cumsum([0, *(domains * len(fit.points.rising) for fit in fits)])
+        self._positions = layout.arrange(
+            [a + fit.points.positions(domains) for a, fit in zip(starts, fits, strict=False)]
+        )
+        self._scope = fits[0].density.scope
+        spread = self._scope.spread(*(fit.density.statistic(fit.points.rising) for fit in fits))
+        self._one_row = layout.arrange([fit.density.one_row(fit.points.given) for fit in fits])
+        extra = {}
+        if fits[0].kind == "histogram":
+            extra["left"] = layout.arrange([np.tile(fit.edges[:-1], domains) for fit in fits])
+            extra["right"] = layout.arrange([np.tile(fit.edges[1:], domains) for fit in fits])
+            extra["share"] = layout.arrange([fit.density.shares for fit in fits])  # type: ignore[attr-defined]
+        estimate = spread.estimate[self._positions]
+        if self._scope.weights.min(initial=0) >= 0:
+            estimate = np.maximum(estimate, 0)  # the piecewise sum can dip a hair below zero far from the data
+        se = np.sqrt(spread.variance[self._positions])
+        super().__init__(title, context, layout, estimate, se, None, interval=ForDensity(self._one_row), extra=extra)
+
+    def _covariance_matrix(self) -> Floats:
+        spread = self._scope.spread(*(fit.density.statistic(fit.points.rising) for fit in self._fits))
+        return spread.covariance()[np.ix_(self._positions, self._positions)]
+
+    def _evaluate(self, variable: int, points: Floats) -> Floats:
+        density = self._fits[variable].density
+        blocks = np.array_split(points, -(-len(points) // 2048))
+        return np.hstack([self._scope.value(density.statistic(block)) for block in blocks])
+
+    def _curve_band(
+        self, domain: int, variable: int, rows: Ints, level: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        density, points = self._fits[variable].density, self._layout.points[rows]
+        return density_band(
+            self._estimate[rows],
+            self._se[rows],
+            self._one_row[rows],
+            lambda chosen: density.covariance(domain, points[chosen]),
+            float(self._context.df[domain]),
+            level,
+            rng,
+        )
+
+    def _landmarks(self, rows: Ints) -> Ints:
+        mass = np.cumsum(np.maximum(self._estimate[rows], 0) * np.gradient(self._layout.points[rows]))
+        found = np.searchsorted(mass, mass[-1] * np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]))
+        return rows[np.unique([*np.minimum(found, len(rows) - 1), self._estimate[rows].argmax()])]
+
+    def _keys(self, domain: int, variable: int, rows: int) -> dict[str, Any]:
+        return self._context.by_columns(np.full(rows, domain)) | {"variable": [self._fits[variable].name] * rows}
+
+    @cached_property
+    def _effects(self) -> list[tuple[int, int, Floats, BinEffects]]:
+        return [
+            (domain, variable, *self._fits[variable].effects(domain)) for domain, variable, _ in self._layout.curves()
+        ]
+
+    @property
+    def bandwidth(self) -> float | pd.Series:
+        """The h of K((t - y) / h) / h: a number for one curve, else a Series with one for each."""
+        if len(self._fits) == 1 and not self._context.domains:
+            return float(self._fits[0].bandwidths[0])
+        table = self.diagnostics()
+        return table.set_index(list(table.columns[: len(self._context.domains) + 1]))["bandwidth"]
+
+    def design_effects(self) -> pd.DataFrame:
+        """Each bin's edges, share and design effect, n v / (p (1 - p)). An empty bin has none."""
+        frames = []
+        for domain, variable, shares, effects in self._effects:
+            edges = self._fits[variable].edges
+            columns = {"left": edges[:-1], "right": edges[1:], "share": shares, "deff": effects.each}
+            frames.append(pd.DataFrame(self._keys(domain, variable, len(shares)) | columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each curve: its bandwidth, its typical bin width, the two mean design effects and the AIMSE."""
+        frames = []
+        for domain, variable, shares, effects in self._effects:
+            fit, sample = self._fits[variable], self._fits[variable].samples[domain]
+            widths = np.diff(fit.density.axis.forward(fit.edges))
+            width, bandwidth = float(widths[np.nan_to_num(shares).argmax()]), float(fit.bandwidths[domain])
+            error = np.nan if sample is None else aimse(fit.kind, sample, effects, fit.kernel, bandwidth, width)
+            columns = {"bandwidth": bandwidth, "bin_width": width, "mean_deff": effects.mean}
+            columns |= {"mean_covariance_deff": effects.covariance_mean, "aimse": error}
+            frames.append(pd.DataFrame(self._keys(domain, variable, 1) | columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def _summary_tables(self) -> list[pd.DataFrame]:
+        return [self.diagnostics().dropna(axis=1, how="all").head(60)] if len(self._context.n) <= 200 else []
+
+    def quantile(self, p: Any) -> QuantileEstimates:
+        """The points up to which this density integrates to p, with standard errors and Woodruff's intervals."""
+        shares = read_shares(p)
+        parts: list[Any] = [DensityQuantiles(fit.density, shares.rising) for fit in self._fits]
+        context = replace(self._context, facts=self._context.facts | {"Intervals": "Woodruff"})
+        return QuantileEstimates(context, self._layout.variables, parts, shares)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        band: bool = False,
+        rng: Seed = None,
+        histogram: bool = False,
+        polygon: bool = False,
+    ) -> "Axes":
+        """The curve or the bars, with pointwise intervals or, with `band=True`, the simultaneous band.
+
+        `histogram=True` and `polygon=True` draw those behind one binned estimate. Returns the Axes.
+        """
+        from pysvydesign.results import plots
+
+        fit = self._fits[0]
+        if (histogram or polygon) and (len(self._layout.curves()) > 1 or not isinstance(fit.density, BinnedDensity)):
+            raise SurveyError(
+                "histogram= and polygon= draw behind a single binned curve. Pass binned=True, without by=."
+            )
+        limits = self._band_limits(level, rng) if band else self._checked_limits(level)
+        drawn = (self._context, self._layout, self._estimate, limits, plots.shading(level, band), fit.density.axis.log)
+        if fit.kind == "histogram":
+            ax = plots.histogram(ax, *drawn, (self._extra["left"], self._extra["right"]))
+        else:
+            ax = plots.density(ax, *drawn)
+        if isinstance(fit.density, BinnedDensity) and (histogram or polygon):
+            entries = [(ax.containers[-1] if fit.kind == "histogram" else ax.lines[-1], self._title)]
+            plots.legend(ax, entries + self._overlays(ax, fit.density, histogram and fit.kind != "histogram", polygon))
+            ax.autoscale(axis="y")
+            ax.set_ylim(bottom=0)
+        return ax
+
+    def _overlays(self, ax: "Axes", density: BinnedDensity, histogram: bool, polygon: bool) -> list[tuple[Any, str]]:
+        axis, shares, bars = density.axis, density.shares[0], Bars(density.shape.edges)
+        entries: list[tuple[Any, str]] = []
+        if histogram:
+            edges = axis.back(bars.edges)
+            style: dict[str, Any] = {"color": "0.9", "edgecolor": "0.7", "linewidth": 0.5, "zorder": 0}
+            entries.append(
+                (ax.bar(edges[:-1], shares / bars.widths, np.diff(edges), align="edge", **style), "Histogram")
+            )
+        if polygon:
+            ends = [bars.edges[0] - bars.widths[0] / 2, bars.edges[-1] + bars.widths[-1] / 2]
+            corners = axis.back(np.clip([ends[0], *bars.midpoints, ends[1]], axis.bounds.low, axis.bounds.high))
+            heights = shares @ density.heights(corners, Polygon(bars.edges)) / axis.slope(corners)
+            entries.append((ax.plot(corners, heights, "--", color="0.2", linewidth=1)[0], "Frequency polygon"))
+        return entries

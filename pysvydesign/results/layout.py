@@ -1,0 +1,131 @@
+"""Which domain, variable and point each row of a result belongs to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats, Ints, stable_order
+from pysvydesign.errors import SurveyError
+from pysvydesign.formula.operations import label_text
+from pysvydesign.variance.contract import Covariance
+
+MOST_COVARIANCES = 10_000
+_OWN_COLUMNS = {"variable", "category", "at", "quantile", "estimate", "se", "lower", "upper", "df", "n", "deff"}
+_OWN_COLUMNS |= {"left", "right", "share", "rmse"}
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all of an analysis's results have in common."""
+
+    domains: dict[str, pd.Index]  # each `by` variable's label in each domain
+    df: Floats
+    n: Ints
+    facts: dict[str, str]
+    notes: tuple[str, ...] = ()
+    labels: dict[str, str] = field(default_factory=dict)
+
+    def label(self, name: str) -> str:
+        return self.labels.get(name) or name
+
+    def describe(self, domain: int) -> str:
+        return ", ".join(f"{name}={label_text(own[domain])}" for name, own in self.domains.items()) or "the sample"
+
+    def by_columns(self, domain: Ints) -> dict[str, Any]:
+        """A `by` variable that has the name of one of our columns gets a suffix."""
+        return {
+            f"{name}_by" if name in _OWN_COLUMNS else name: own.take(domain).array for name, own in self.domains.items()
+        }
+
+
+@dataclass(frozen=True)
+class Layout:
+    variables: list[str]
+    domain: Ints
+    variable: Ints
+    point_name: str | None = None
+    points: Any = None
+    #: Each row's position when rows run by variable first; None if that is the same order.
+    order: Ints | None = None
+
+    @classmethod
+    def of_outputs(cls, domains: int, variables: list[str], variable: Ints, categories: Any = None) -> "Layout":
+        """The same outputs in every domain."""
+        points = None if categories is None else np.tile(categories, domains)
+        domain = np.repeat(np.arange(domains), len(variable))
+        return cls(variables, domain, np.tile(variable, domains), None if points is None else "category", points)
+
+    @classmethod
+    def of_curves(cls, variables: list[str], name: str, sizes: Sequence[Ints], points: Sequence[Floats]) -> "Layout":
+        """For each variable: how many points each domain has, and those points, domain after domain."""
+        domain = joined([np.repeat(np.arange(len(own)), own) for own in sizes])
+        variable = np.repeat(np.arange(len(variables)), [len(own) for own in points])
+        if len(variables) == 1:
+            return cls(variables, domain, variable, name, points[0])
+        order = stable_order(domain, len(sizes[0]))
+        return cls(variables, domain[order], variable[order], name, joined(points)[order], order)
+
+    @classmethod
+    def of_grids(cls, variables: list[str], name: str, domains: int, grids: Sequence[Floats]) -> "Layout":
+        sizes = [np.full(domains, len(grid)) for grid in grids]
+        return cls.of_curves(variables, name, sizes, [np.tile(grid, domains) for grid in grids])
+
+    def arrange(self, by_variable: Sequence[Any]) -> Any:
+        flat = joined([np.ravel(own) for own in by_variable])
+        return flat if self.order is None else flat[self.order]
+
+    def curves(self) -> list[tuple[int, int, slice]]:
+        """The domain, the variable and the rows of each run of points."""
+        starts = np.flatnonzero(np.append(True, (np.diff(self.domain) != 0) | (np.diff(self.variable) != 0)))
+        stops = np.append(starts[1:], len(self.domain))
+        return [(int(self.domain[a]), int(self.variable[a]), slice(a, b)) for a, b in zip(starts, stops, strict=True)]
+
+    def columns(self, context: Context) -> dict[str, Any]:
+        columns = context.by_columns(self.domain) | {"variable": pd.Index(self.variables).take(self.variable).array}
+        return columns | ({self.point_name: self.points.copy()} if self.point_name else {})
+
+
+def joined(arrays: Sequence[Any]) -> Any:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points as the user listed them, and as estimators want them: rising and distinct."""
+
+    given: Floats
+    rising: Floats
+    position: Ints  # of each given point among the rising ones
+
+    @classmethod
+    def read(cls, values: Any, argument: str) -> "Points":
+        try:
+            given = np.array(values, ndmin=1)
+            if given.dtype.kind not in "fiuO" or given.ndim != 1:
+                raise TypeError(values)
+            given = given.astype(float)
+        except (TypeError, ValueError) as error:
+            raise SurveyError(f"{argument} must be a number or a flat list of numbers.") from error
+        if not len(given) or np.isnan(given).any():
+            raise SurveyError(f"{argument} must hold at least one number, and none that is missing.")
+        if (given[1:] > given[:-1]).all():
+            return cls(given, given, np.arange(len(given)))
+        return cls(given, *np.unique(given, return_inverse=True))
+
+    def positions(self, domains: int) -> Ints:
+        """Of every domain's given points, in a flat (domains, rising) array."""
+        return (np.arange(domains)[:, None] * len(self.rising) + self.position).ravel()
+
+
+@dataclass(frozen=True)
+class Picked:
+    """Some rows and columns of a covariance."""
+
+    whole: Covariance
+    positions: Ints
+
+    def __call__(self) -> Floats:
+        return self.whole()[np.ix_(self.positions, self.positions)]

@@ -1,0 +1,92 @@
+"""The result of `svyquantile`, and of a curve's `quantile`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pysvydesign.arrays import Bools, Floats, divide
+from pysvydesign.errors import SurveyError, check_number
+from pysvydesign.estimators.quantile.inversion import Quantiles
+from pysvydesign.results.estimates import Estimates
+from pysvydesign.results.layout import Context, Layout, Points
+from pysvydesign.variance.intervals import critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def read_shares(quantiles: Any) -> Points:
+    shares = Points.read(quantiles, "quantiles")
+    if shares.rising[0] < 0 or shares.rising[-1] > 1:
+        outside = shares.rising[0] if shares.rising[0] < 0 else shares.rising[-1]
+        raise SurveyError(f"quantiles must lie in [0, 1], but one is {outside:g}. Write the 90th percentile as 0.9.")
+    return shares
+
+
+class QuantileEstimates(Estimates):
+    """Quantiles. Limits come from the CDF's own, so they need not be symmetric."""
+
+    def __init__(
+        self, context: Context, variables: list[str], parts: list[Quantiles], shares: Points, alpha: float = 0.05
+    ) -> None:
+        self._parts, self._shares = parts, shares
+        self._layout = Layout.of_grids(variables, "quantile", len(context.n), [shares.given] * len(parts))
+        level = 1 - check_number("alpha", alpha, above=0, below=1)
+        critical = critical_value(level, context.df)
+        limits = [part.limits(critical[:, None], level) for part in parts]
+        self._known = (critical, level, limits)
+        lengths = [(upper - lower) / (2 * critical[:, None]) for lower, upper in limits]
+        se = self._arrange([own if part.se is None else part.se for part, own in zip(parts, lengths, strict=True)])
+        super().__init__("Quantiles", context, self._layout, self._arrange([p.estimate for p in parts]), se, None)
+        self._doubt_limits(*self._limits(critical, level))
+
+    def _arrange(self, by_variable: list[Floats]) -> Floats:
+        return self._layout.arrange([own[:, self._shares.position] for own in by_variable])
+
+    def _explain_missing(self, has_rows: Bools, has_df: Bools) -> None:
+        self._doubt(
+            np.isnan(self._estimate) & has_rows,
+            "A quantile is NaN in {}: the estimated distribution is undefined there, or the quantile lies in an open "
+            "top bracket (close it with bounds=).",
+        )
+
+    def _doubt_limits(self, lower: Floats, upper: Floats) -> None:
+        usable = ~np.isnan(self._estimate) & self._by_row(self._context.df > 0)
+        self._doubt(
+            (np.isnan(lower) | np.isnan(upper)) & usable,
+            "A confidence limit is NaN in {}: it lies beyond the sampled values. A standard error that rests on it "
+            'is NaN too. interval_type="beta" or "xlogit" stays within the sample.',
+        )
+        self._doubt(
+            (lower == upper) & usable,
+            "An interval has no width in {}: the quantile sits on many tied values, or is the largest value sampled. "
+            "Its standard error of 0 does not mean that it is exact.",
+        )
+
+    def _limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        known_critical, known_level, limits = self._known
+        if level != known_level or not np.array_equal(critical, known_critical, equal_nan=True):
+            limits = [part.limits(critical[:, None], level) for part in self._parts]
+        return self._arrange([lower for lower, _ in limits]), self._arrange([upper for _, upper in limits])
+
+    def _covariance_matrix(self) -> Floats:
+        """The correlations of F at the quantiles, scaled by the quantiles' own standard errors."""
+        own = self._shares.positions(len(self._context.n))
+        size = len(self._context.n) * len(self._shares.rising)
+        positions = self._layout.arrange([own + size * variable for variable in range(len(self._parts))])
+        whole = self._parts[0].scope.spread(*(part.statistic() for part in self._parts)).covariance()
+        covariance = whole[np.ix_(positions, positions)]
+        scale = np.nan_to_num(divide(self._se, np.sqrt(np.maximum(np.diagonal(covariance), 0))))
+        covariance *= np.outer(scale, scale)
+        np.fill_diagonal(covariance, self._se**2)
+        return covariance
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """Quantiles against their probabilities; or, for one probability, the domains sorted by their quantile."""
+        from pysvydesign.results import plots
+
+        limits = self._checked_limits(level)
+        if len(self._shares.given) > 1:
+            return plots.quantiles(ax, self._context, self._layout, self._estimate, limits, level)
+        title = "Median" if self._shares.given[0] == 0.5 else f"{self._shares.given[0]:g} quantile"
+        return plots.intervals(ax, title, self._context, self._layout, self._estimate, limits, level, sort=True)
