@@ -1,0 +1,26 @@
+"""Distribution functions, quantiles and densities from complex surveys, with design-based uncertainty."""
+
+from pysvydesign import datasets, simulate
+from pysvydesign.design.survey_design import SurveyDesign, svydesign
+from pysvydesign.errors import SurveyError, SurveyWarning
+from pysvydesign.functions.cdf import svycdf, svyquantile
+from pysvydesign.functions.density import svydensity, svyhist
+from pysvydesign.functions.means import svymean, svyratio, svytotal
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SurveyDesign",
+    "SurveyError",
+    "SurveyWarning",
+    "datasets",
+    "simulate",
+    "svycdf",
+    "svydensity",
+    "svydesign",
+    "svyhist",
+    "svymean",
+    "svyquantile",
+    "svyratio",
+    "svytotal",
+]
