@@ -1,0 +1,41 @@
+"""Numbers stored from R survey 4.5. The scripts beside them in reference/ made them."""
+
+import json
+
+import numpy as np
+import pytest
+
+import pysvydesign
+from tests.reference.designs import HERE, build
+
+CASES = {
+    f"{path.stem}-{number}": json.loads(line)
+    for path in sorted(HERE.glob("*.jsonl"))
+    for number, line in enumerate(path.read_text().splitlines(), 1)
+}
+
+
+def observed(result, name):
+    if name == "vcov":
+        return result.vcov().to_numpy()
+    if name in ("statistic", "pvalue") or not hasattr(result, "to_frame"):
+        return getattr(result, name)
+    return result.df if name == "test_df" else result.to_frame()[name]
+
+
+@pytest.mark.filterwarnings("ignore:(A confidence limit is NaN|An interval has no width|The weights sum to)")
+@pytest.mark.parametrize("name", CASES)
+def test_agrees_with_r(name):
+    case = CASES[name]
+    design = build(case["design"], case["lonely"])
+    design = design.subset(case["subset"]) if case["subset"] else design
+    result = getattr(pysvydesign, case["fun"])(*case["args"], design, **(case["options"] or {}))
+    assert case["expected"]
+    for quantity, values in case["expected"].items():
+        expected = np.array(values, dtype=float)
+        # Only what is zero in exact arithmetic, such as the standard error at F = 1, needs the absolute part.
+        floor = 1e-12 * max(np.nanmax(np.abs(expected), initial=0), 1e-3)
+        got = np.ravel(np.asarray(observed(result, quantity), dtype=float))
+        np.testing.assert_allclose(
+            got, expected, rtol=case["tolerance"], atol=floor, err_msg=f"{quantity} of {case}"[:420]
+        )
