@@ -1,7 +1,7 @@
 """Distribution functions, quantiles and densities from complex surveys, with design-based uncertainty."""
 
 from pysvydesign import datasets, simulate
-from pysvydesign.design.survey_design import SurveyDesign, svydesign
+from pysvydesign.design.survey_design import SurveyDesign, svrepdesign, svydesign
 from pysvydesign.errors import SurveyError, SurveyWarning
 from pysvydesign.functions.cdf import svycdf, svyquantile
 from pysvydesign.functions.density import svydensity, svyhist
@@ -15,6 +15,7 @@ __all__ = [
     "SurveyWarning",
     "datasets",
     "simulate",
+    "svrepdesign",
     "svycdf",
     "svydensity",
     "svydesign",

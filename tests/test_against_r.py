@@ -23,7 +23,9 @@ def observed(result, name):
     return result.df if name == "test_df" else result.to_frame()[name]
 
 
-@pytest.mark.filterwarnings("ignore:(A confidence limit is NaN|An interval has no width|The weights sum to)")
+@pytest.mark.filterwarnings(
+    "ignore:(A confidence limit is NaN|An interval has no width|The weights sum to|The jackknife of a q)"
+)
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_r(name):
     case = CASES[name]

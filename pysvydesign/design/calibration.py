@@ -22,8 +22,7 @@ class PostStratification:
     def __init__(self, cell: Ints, counts: Floats, names: list[str] | None = None) -> None:
         """Without `names`, a cell that a replicate empties is left out of it instead of being refused."""
         self.cell, self.counts, self.names = cell, counts, names
-        inside = None if cell.min() >= 0 else (cell >= 0).astype(float)
-        self._tally = self.regressors = Tally([(cell if inside is None else np.maximum(cell, 0), inside)], len(counts))
+        self._tally = self.regressors = Tally.of_cells(cell, len(counts))
 
     def solve(self, weights: Floats) -> Floats:
         estimated = self._tally.sums(weights)[0]
@@ -121,3 +120,32 @@ class Calibration:
         adjusted = weights.copy()
         adjusted[self.adjustable] *= factor[self.adjustable]
         return adjusted
+
+
+@dataclass
+class FixedFactors:
+    """The same factor on a row's weight in every replicate."""
+
+    factors: Floats
+    regressors: Tally | None = None
+
+    def solve(self, weights: Floats) -> None:
+        return None
+
+    def apply(self, weights: Floats, solution: None) -> Floats:
+        return weights * self.factors
+
+
+def trimmed(weights: Floats, low: float, high: float) -> Floats:
+    """Cut weights to the limits and share what was cut equally among the rest, until all are within them."""
+    weights, free, total = weights.copy(), np.ones(len(weights), dtype=bool), weights.sum()
+    while (beyond := (weights < low) | (weights > high)).any():
+        free &= ~beyond
+        np.clip(weights, low, high, out=weights)
+        lost = total - weights.sum()
+        if abs(lost) <= 1e-13 * total:
+            break
+        # Once every weight has been cut, any that has room may take its share.
+        sharing = free if free.any() else weights < high if lost > 0 else weights > low
+        weights[sharing] += lost / sharing.sum()
+    return weights

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysvydesign.arrays import Floats, Ints
+from pysvydesign.arrays import Floats, Ints, Position
 from pysvydesign.errors import SurveyError, check_number, counted, listing, warn
 from pysvydesign.formula.columns import Column, Factor, as_frame, as_number, cross, require_complete
 from pysvydesign.formula.evaluate import Evaluator
@@ -26,7 +26,7 @@ class Cells:
     labels: tuple[pd.Index, ...]
     counts: Floats
 
-    def describe(self, cell: int) -> str:
+    def describe(self, cell: Position) -> str:
         return " and ".join(
             f"{name}={label_text(own[cell])}" for name, own in zip(self.names, self.labels, strict=True)
         )

@@ -6,10 +6,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pysvydesign.arrays import Bools, Ints
+from pysvydesign.arrays import Bools, Floats, Ints
 from pysvydesign.design.population import Population
 from pysvydesign.design.sampling import Sampling
-from pysvydesign.variance.contract import Variance
+from pysvydesign.variance.contract import Adjustment, Variance
+
+
+@dataclass(frozen=True)
+class Step:
+    """One adjustment of the weights, kept so that it can be reported, and replayed on new replicates."""
+
+    description: str
+    adjustment: Adjustment
+    totals: Floats | None = None
+    names: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,7 @@ class State:
     notes: tuple[str, ...] = ()
     #: The strata and stages, and the weights before any adjustment; None for a design read from replicates.
     sampling: Sampling | None = None
+    steps: tuple[Step, ...] = ()
     subset: Bools | None = None
     #: The conditions that made the subset; None stands for a mask.
     conditions: tuple[str | None, ...] = ()

@@ -3,18 +3,25 @@
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
+from pysvydesign.arrays import Seed
+from pysvydesign.design import reweighting
 from pysvydesign.design.editing import assign_column, subset_rows
+from pysvydesign.design.make_replicates import make_replicates
 from pysvydesign.design.population import Population
+from pysvydesign.design.read_replicates import read_replicates
 from pysvydesign.design.sampling import build_sampling
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula.columns import as_frame
 from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike
+from pysvydesign.progress import progress
 from pysvydesign.summary import Summary, summarise
 from pysvydesign.variance.contract import Rows
+from pysvydesign.variance.replicated import ReplicatedVariance, Replication
 
 
 class SurveyDesign:
@@ -77,6 +84,49 @@ class SurveyDesign:
         self._state = State(frame, sampling.variance, known, sampling.facts, sampling.notes, sampling, labels=labels)
 
     @classmethod
+    def from_replicates(
+        cls,
+        data: Any,
+        *,
+        weights: Any,
+        repweights: Any,
+        type: str,
+        scale: float | None = None,
+        rscales: Any = None,
+        rho: float | None = None,
+        mse: bool | None = None,
+        combined_weights: bool = True,
+        df: float | None = None,
+        population: Any = None,
+    ) -> Self:
+        """A design whose variance is scale × Σ rscale (θ_r - centre)², over replicate weights that came with the data.
+
+        Parameters
+        ----------
+        data, weights, population
+            As in `SurveyDesign`.
+        repweights
+            A regular expression for the columns, a list of them, or a rows × replicates matrix. They may be negative.
+        type
+            `"BRR"`, `"Fay"`, `"JK1"`, `"JK2"`, `"JKn"`, `"bootstrap"`, `"successive-difference"`, `"ACS"` or `"other"`.
+        scale, rscales
+            The overall factor, where `type` does not fix it; and each replicate's own (needed for `"JKn"`).
+        rho
+            Fay's factor.
+        mse
+            Centre on the full-sample estimate rather than the replicates' mean. The default is true for `"ACS"` only.
+        combined_weights
+            Whether the columns are whole weights, or factors to multiply `weights` by.
+        df
+            The degrees of freedom, if the survey documents them. The default is the number of replicates less one.
+        """
+        frame, labels = _own_frame(data)
+        variance, facts, notes = read_replicates(
+            frame, weights, repweights, type, scale, rscales, rho, mse, combined_weights, df
+        )
+        return cls._of(State(frame, variance, Population.read(population), facts, notes, labels=labels))
+
+    @classmethod
     def _of(cls, state: State) -> Self:
         design = cls.__new__(cls)
         design._state = state
@@ -122,22 +172,127 @@ class SurveyDesign:
             state = replace(state, frame=assign_column(state, name, value))
         return self._of(state)
 
+    def as_replicate(
+        self,
+        type: str = "auto",
+        *,
+        replicates: int | None = None,
+        rho: float | None = None,
+        mse: bool | None = None,
+        rng: Seed = None,
+    ) -> Self:
+        """The same sample with replicate weights. Any calibration so far is repeated on every replicate.
+
+        `type` is `"JK1"`, `"JKn"` (`"auto"` picks one of these), `"BRR"`, `"Fay"` (with `rho`), `"bootstrap"` or
+        `"subbootstrap"` (both Rao and Wu's) or `"mrbbootstrap"` (Preston's multistage one). A bootstrap has 500
+        `replicates` by default, drawn from `rng`.
+
+        Examples
+        --------
+        >>> from pysvydesign import datasets, svymean
+        >>> design = datasets.schools_design().as_replicate("JK1")
+        >>> round(svymean("~api00", design).se.item(), 2)
+        33.99
+        """
+        state = self._state
+        variance, notes = make_replicates(state.sampling, type, replicates, rho, mse, rng)
+        for step in state.steps:
+            variance = variance.adjusted(step.adjustment)
+        return self._of(replace(state, variance=variance, sampling=None, notes=(*state.notes, *notes)))
+
+    def _replicated(self) -> ReplicatedVariance:
+        if not isinstance(self._state.variance, ReplicatedVariance):
+            raise SurveyError("This design has no replicates. Make them with design.as_replicate().")
+        return self._state.variance
+
+    @property
+    def replication(self) -> Replication | None:
+        """A replicate design's `type`, `scale`, `rscales`, `mse` and `df`; None for any other design."""
+        variance = self._state.variance
+        if not isinstance(variance, ReplicatedVariance):
+            return None
+        return replace(variance.replication, rscales=variance.replication.rscales.copy())
+
+    def replicate_weights(self, *, prefix: str = "rep") -> pd.DataFrame:
+        """The whole weights of every replicate, in columns `rep1`, `rep2`, ..., for the rows of `data`.
+
+        With the values in `replication`, any software reads them to the same standard errors.
+        """
+        replicates, subset = self._replicated().replicates, self._state.subset
+        rows = Rows(None if subset is None else np.flatnonzero(subset))
+        index = rows.take(self._state.frame.index)
+        matrix = np.empty((len(index), replicates.count), order="F")
+        for replicate in progress(range(replicates.count), "Replicates"):
+            matrix[:, replicate] = rows.take(replicates.weights(replicate))
+        return pd.DataFrame(matrix, index, [f"{prefix}{r + 1}" for r in range(replicates.count)], copy=False)
+
+    def post_stratify(self, formula: FormulaLike, totals: Any = None, *, min_size: int | None = None) -> Self:
+        """Scale the weights so that each cell of the formula's variables has its population count.
+
+        `totals` is a dict or Series of counts by category, or a frame of the variables and their counts. Without
+        it, they are counted from the design's population. `min_size` pools a cell with fewer sampled rows with its
+        neighbour.
+
+        Examples
+        --------
+        >>> from pysvydesign import datasets, svytotal
+        >>> svytotal("~stype", datasets.schools_design().post_stratify("~stype")).estimate.round().tolist()
+        [4421.0, 755.0, 1018.0]
+        """
+        return self._of(reweighting.post_stratify(self._state, formula, totals, min_size))
+
+    def rake(
+        self,
+        formulas: Any,
+        totals: Any = None,
+        *,
+        bounds: tuple[float, float] | None = None,
+        min_size: int | None = None,
+    ) -> Self:
+        """Meet several margins at once. `formulas` and `totals` are lists, with entries as in `post_stratify`."""
+        return self._of(reweighting.rake(self._state, formulas, totals, bounds, min_size))
+
+    def calibrate(
+        self,
+        formula: FormulaLike,
+        totals: Any = None,
+        *,
+        calfun: str = "linear",
+        bounds: tuple[float, float] | None = None,
+    ) -> Self:
+        """Meet the population totals of a model matrix's columns (Deville and Särndal 1992).
+
+        `totals` is a dict by R's column names, such as `{"(Intercept)": 6194, "stypeH": 755, "api99": 3914069}`, or a
+        list in that order. Without it, they are summed over the design's population. `calfun` is `"linear"`,
+        `"raking"` or `"logit"`, and `bounds` limit new weight / old weight.
+        """
+        return self._of(reweighting.calibrate(self._state, formula, totals, calfun, bounds))
+
+    def trim_weights(self, *, lower: float | None = None, upper: float | None = None) -> Self:
+        """Hold the weights within limits, sharing what is cut equally among the others so that their sum stays."""
+        return self._of(reweighting.trim_weights(self._state, lower, upper))
+
     def summary(self) -> Summary:
-        """The design's structure, weights and variance method."""
+        """The design's structure, weights, calibration and variance method."""
         state = self._state
         weights = Rows(state.eligible).take(state.variance.weights)
-        kish = len(weights) * (weights**2).sum() / weights.sum() ** 2
         facts = {"Rows": f"{len(weights):,}" + (f" of {len(state.frame):,}" if len(weights) < len(state.frame) else "")}
         facts |= {"Subset": state.subset_text} if state.conditions else {}
         facts |= {
             "Weights": f"sum {weights.sum():,.7g}, from {weights.min():,.5g} to {weights.max():,.5g}",
-            "Kish's effect": f"{kish:.3f}",
+            "Kish's effect": f"{reweighting.kish(weights):.3f}",
             **state.facts,
             "Variance": state.variance.description,
             "Degrees of freedom": f"{self.df:,}",
         }
         facts |= {"Population": state.population.description} if state.population else {}
-        return summarise("Survey design", facts, notes=state.notes)
+        facts |= {f"Step {number}": step.description for number, step in enumerate(state.steps, 1)}
+        targets = reweighting.targets_table(state)
+        if not len(targets):
+            return summarise("Survey design", facts, notes=state.notes)
+        facts["Targets met"] = f"{(targets['met'] == 'yes').sum():,} of {len(targets):,}"
+        shown = targets.sort_values("met", kind="stable").head(30).sort_index()  # those missed come first
+        return summarise("Survey design", facts, [shown], state.notes)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -173,3 +328,10 @@ def svydesign(ids: FormulaLike | None = None, *, data: Any, nest: bool = True, *
     if (pps := options.pop("pps", False)) is not False:
         options["joint_probs"] = pps
     return SurveyDesign(data, ids=ids, **options)
+
+
+def svrepdesign(*, data: Any, **options: Any) -> SurveyDesign:
+    """`SurveyDesign.from_replicates` with R's keywords. `degf=` is accepted for `df=`."""
+    if "degf" in options:
+        options["df"] = options.pop("degf")
+    return SurveyDesign.from_replicates(data, **options)

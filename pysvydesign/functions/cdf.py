@@ -96,7 +96,8 @@ def svyquantile(
         `"math"` is the smallest y with F(y) ≥ p. `"school"`, `"shahvaish"` and `"hf1"` to `"hf9"` are R's.
     interval_type
         Woodruff's interval, from limits for F at the estimate that are `"mean"` (Wald), `"beta"`, `"xlogit"` or
-        `"asin"`; or `"score"`, which inverts the test of F(t) = p.
+        `"asin"`; `"score"`, which inverts the test of F(t) = p; or, on replicates, `"quantile"`, which replicates
+        the quantile itself.
     alpha
         The standard error is the length of the 1 - alpha interval over twice its critical value, as in R.
     df
@@ -107,7 +108,7 @@ def svyquantile(
     >>> from pysvydesign import datasets, svyquantile
     >>> svyquantile("~api00", datasets.schools_design(), [0.5]).to_frame().round(1)
       variable  quantile  estimate    se  lower  upper  df    n
-    0    api00       0.5     653.0  44.0  586.0  764.0  39  126
+    0    api00       0.5     653.0  46.0  580.0  766.0  39  126
     """
     request = read_request(state_of(design), formula, by, na_rm, method, aux, population, options)
     fitted = fit_cdf(request, options)

@@ -15,9 +15,12 @@ _MOST_EAGER = 64
 def context_of(state: State, selection: Selection, facts: dict[str, str], notes: Sequence[str] = ()) -> Context:
     scope = selection.scope
     facts = facts | ({"Subset": state.subset_text} if state.conditions else {})
+    facts |= (
+        {"Weights": ", then ".join(step.description.partition(";")[0] for step in state.steps)} if state.steps else {}
+    )
     facts.setdefault("Variance", scope.design.description)
     all_notes = (*state.notes, *selection.notes, *notes)
-    return Context(selection.domains, scope.df, scope.sizes, facts, all_notes, state.labels)
+    return Context(selection.domains, scope.df, scope.sizes, facts, all_notes, state.labels, scope.doubts)
 
 
 def population_for(state: State, population: Any, purpose: str) -> Population:

@@ -103,7 +103,7 @@ class Estimates:
     @property
     def notes(self) -> tuple[str, ...]:
         """The summary's notes: rows left out, choices made and doubts raised."""
-        return self._context.notes
+        return (*self._context.notes, *self._context.doubts)
 
     def _covariance_matrix(self) -> Floats:
         assert self._covariance is not None
@@ -169,7 +169,7 @@ class Estimates:
         facts = {name: context.labels[name] for name in described} | context.facts
         facts["Intervals"] = f"{100 * level:g}%, {facts.get('Intervals', 'Wald')}, on t with the design's df"
         shown = f"Showing {len(rows):,} of {counted(len(self._estimate), 'row')}; to_frame() has them all."
-        notes = [*context.notes, *([shown] if len(rows) < len(self._estimate) else [])]
+        notes = [*self.notes, *([shown] if len(rows) < len(self._estimate) else [])]
         return summarise(self._title, facts, [self.to_frame(level).iloc[rows], *self._summary_tables()], notes)
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":

@@ -27,6 +27,8 @@ class Context:
     facts: dict[str, str]
     notes: tuple[str, ...] = ()
     labels: dict[str, str] = field(default_factory=dict)
+    #: The scope's own list, which grows while variances are computed.
+    doubts: list[str] = field(default_factory=list)
 
     def label(self, name: str) -> str:
         return self.labels.get(name) or name

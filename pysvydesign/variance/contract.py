@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, Position, divide, group_sums, offsets_of, stable_order
+from pysvydesign.errors import warn
 from pysvydesign.variance.tally import Tally
 
 
@@ -88,6 +89,19 @@ class Influence(Statistic):
         return changes
 
 
+class Refitted(Statistic):
+    """An estimator without influence values, which only replicates can measure."""
+
+    def __init__(self, estimate: Floats, refit: Callable[[Floats], Floats]) -> None:
+        self.tally, self.refit, self._estimate = Tally([], 0), refit, estimate
+
+    def value(self, totals: Floats, domain: Ints) -> Floats:
+        return self._estimate[domain]
+
+    def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
+        raise TypeError("A refitted statistic needs a replicate design.")
+
+
 class Covariance(Protocol):
     def __call__(self) -> Floats: ...
 
@@ -127,6 +141,13 @@ class Scope(ABC):
     def __init__(self, design: "Variance", rows: Rows) -> None:
         self.design, self.rows, self.domain, self.count = design, rows, rows.domain, rows.count
         self.weights: Floats = rows.take(design.weights)
+        #: What went wrong while measuring uncertainty, for the summary.
+        self.doubts: list[str] = []
+
+    def doubt(self, message: str) -> None:
+        if message not in self.doubts:
+            self.doubts.append(message)
+            warn(message)
 
     @cached_property
     def sizes(self) -> Ints:

@@ -156,17 +156,17 @@ class StagedForm(Form):
         self.units = len(stages[-1].scale)
         self._lonely_scale = lonely_scale if rule in ("adjust", "average") else None
         if self._lonely_scale is not None and stages[0].sizes is not None:
-            self._lonely_strata = np.flatnonzero(self._lonely_scale)
-            self._lonely_psus = offsets_of(stages[0].sizes)[self._lonely_strata]
+            self.lonely_strata = np.flatnonzero(self._lonely_scale)
+            self._lonely_psus = offsets_of(stages[0].sizes)[self.lonely_strata]
 
     def lonely(self, reached: Bools) -> Lonely | None:
         sizes = self.stages[0].sizes
         if self._lonely_scale is None or sizes is None:
             return None
-        reached_lonely = reached[self._lonely_strata]
+        reached_lonely = reached[self.lonely_strata]
         psus = np.maximum(sizes @ reached, 1).astype(float)
         if self.rule == "adjust":
-            return Lonely(np.ones(len(psus)), self._lonely_scale[self._lonely_strata, None] * reached_lonely, psus)
+            return Lonely(np.ones(len(psus)), self._lonely_scale[self.lonely_strata, None] * reached_lonely, psus)
         strata = reached.sum(axis=0)
         return Lonely(divide(strata, strata - reached_lonely.sum(axis=0)), np.zeros(reached_lonely.shape), psus)
 

@@ -26,6 +26,11 @@ class Tally:
         return cls([(bins, None)], width)
 
     @classmethod
+    def of_cells(cls, cell: Ints, width: int) -> "Tally":
+        """Like bins, but a row in cell -1 adds nothing."""
+        return cls([(cell, None) if cell.min() >= 0 else (np.maximum(cell, 0), (cell >= 0).astype(float))], width)
+
+    @classmethod
     def side_by_side(cls, tallies: Sequence["Tally"]) -> "Tally":
         entries: list[Entry] = []
         width = 0

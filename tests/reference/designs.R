@@ -34,6 +34,46 @@ designs <- list(
   lonely_fpc = svydesign(~psu + home, strata = ~stratum, weights = ~w, fpc = ~N1 + N2, nest = TRUE, data = full)
 )
 
+# Replicates read from columns: smooth made-up factors, one of them negative, that Python can compute too.
+factors <- outer(seq_len(nrow(plain)), 1:16, function(row, r) 1 + 0.7 * sin(row * r + r^2))
+factors[3, 2] <- -0.2
+read <- function(type, ...) {
+  suppressWarnings(svrepdesign(data = plain, weights = ~w, repweights = factors * plain$w, type = type, ...))
+}
+make <- function(design, ...) suppressWarnings(as.svrepdesign(designs[[design]], ...))
+designs <- c(designs, list(
+  BRR = read("BRR"), Fay = read("Fay", rho = 0.3), JK1 = read("JK1", scale = 15 / 16), JK2 = read("JK2"),
+  JKn = read("JKn", scale = 1, rscales = (1:16) / 17.5, mse = TRUE), bootstrap = read("bootstrap"),
+  sdr = read("successive-difference"), ACS = read("ACS"), other = read("other", scale = 0.2, rscales = c(0, rep(1.5, 15))),
+  uncombined = svrepdesign(data = plain, weights = ~w, repweights = factors, type = "BRR", combined.weights = FALSE),
+  clus1_jk = make("clus1", type = "JK1"), strat_jk = make("strat", type = "JKn"),
+  fractions_jk = make("fractions", type = "JKn", mse = TRUE)
+))
+
+by_type <- as.data.frame(table(stype = apipop$stype))
+by_target <- as.data.frame(table(sch.wide = apipop$sch.wide))
+known <- colSums(model.matrix(~stype + api99, apipop))
+tight <- function(...) calibrate(..., epsilon = 1e-12, maxit = 500)
+for (base in c("clus1", "clus2", "strat", "clus1_jk")) {
+  d <- designs[[base]]
+  designs[paste0(base, c("_post", "_linear", "_raking", "_logit", "_bounded", "_raked"))] <- list(
+    postStratify(d, ~stype, by_type),
+    calibrate(d, ~stype + api99, known),
+    tight(d, ~stype + api99, known, calfun = "raking"),
+    tight(d, ~stype + api99, known, calfun = "logit", bounds = c(0.1, 4)),
+    tight(d, ~sch.wide + api99, colSums(model.matrix(~sch.wide + api99, apipop)), bounds = if (base == "strat") c(0.97, 1.03) else c(0.6, 1.6)),
+    # R's own rake() only approximates the linearised variance; this is the same estimator with the exact one.
+    tight(d, ~stype + sch.wide, colSums(model.matrix(~stype + sch.wide, apipop)), calfun = "raking")
+  )
+}
+designs$interacted <- calibrate(designs$srs, ~stype * api99, colSums(model.matrix(~stype * api99, apipop)))
+designs$no_intercept <- calibrate(designs$srs, ~api99 - 1, sum(apipop$api99))
+designs$trimmed <- trimWeights(designs$clus2, lower = 20, upper = 120, strict = TRUE)
+designs$post_trimmed <- trimWeights(designs$clus2_post, upper = 150, strict = TRUE)
+designs$subset_post <- postStratify(subset(designs$srs, stype != "H"), ~stype, by_type[-2, ])
+designs$ACS_post <- postStratify(designs$ACS, ~sex + kind, data.frame(expand.grid(sex = c("f", "m"), kind = c("a", "b", "c")), Freq = 1:6 * 120))
+designs$lonely_post <- postStratify(designs$lonely, ~sex, data.frame(sex = c("f", "m"), Freq = c(1400, 1500)))
+
 cases <- list()
 flat <- function(x) I(unname(as.vector(x)))
 form <- function(text) as.formula(text)

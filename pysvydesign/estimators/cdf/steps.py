@@ -102,3 +102,16 @@ class Ranking:
         ends = np.flatnonzero(is_end)
         steps = Steps(ranked[ends], shares[ends], np.searchsorted(ends, offsets), np.diff(ends, prepend=-1))
         return cls(order, offsets, shares, ends, steps)
+
+    def under(self, weights: Floats) -> Steps:
+        """The steps under other weights, without sorting again. Values left with no weight drop out."""
+        steps, ranked = self.steps, weights[self.order]
+        starts = np.arange(len(ranked)) if self.ends is None else np.append(0, self.ends[:-1] + 1)
+        ties = np.add.reduceat((ranked != 0).astype(np.intp), starts)
+        shares, kept = np.add.reduceat(ranked, starts), np.flatnonzero(ties)
+        for domain in np.flatnonzero(steps.sizes):
+            own = shares[steps.own(domain)]
+            np.cumsum(own, out=own)
+            own /= own[-1] or 1
+        found = Steps(steps.values[kept], shares[kept], np.searchsorted(kept, steps.offsets), ties[kept])
+        return found.repaired() if ranked.min() < 0 else found

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysvydesign.arrays import Floats
-from pysvydesign.errors import check_choice
+from pysvydesign.errors import SurveyError, check_choice
 from pysvydesign.estimators.cdf.distribution import Distribution
+from pysvydesign.estimators.cdf.empirical import Empirical
 from pysvydesign.estimators.cdf.steps import TOLERANCE
 from pysvydesign.estimators.quantile import rules
 from pysvydesign.variance import intervals
-from pysvydesign.variance.contract import Scope, Statistic
+from pysvydesign.variance.contract import Refitted, Scope, Statistic
 from pysvydesign.variance.intervals import Evidence, Interval
+from pysvydesign.variance.replicated import ReplicatedScope
 
 WOODRUFF_INTERVALS: dict[str, Interval] = {
     "mean": intervals.wald,
@@ -112,8 +114,41 @@ class ScoreTest(_Inverted):
         return limits[0], limits[1]
 
 
+class Replicated(_Inverted):
+    """The quantile itself, found again under each replicate's weights."""
+
+    description = "Wald, from the quantile's own replicates"
+
+    def __init__(self, inverse: Inverse, p: Floats) -> None:
+        super().__init__(inverse, p)
+        if not isinstance(self.scope, ReplicatedScope) or not isinstance(self.distribution, Empirical):
+            raise SurveyError(
+                'interval_type="quantile" needs a replicate design, and a method that reweights the sample. '
+                "Use design.as_replicate(), or the default interval."
+            )
+        if self.scope.replication.type.startswith("JK"):
+            self.scope.doubt(
+                "The jackknife of a quantile is inconsistent: its standard error does not settle as the sample grows. "
+                "The default interval_type, Woodruff's, is valid on the same replicates."
+            )
+        self._ranking = self.distribution.ranking
+        self.se = np.sqrt(self.scope.spread(self.statistic()).variance).reshape(self.p.shape)
+
+    def _refit(self, weights: Floats) -> Floats:
+        return self.inverse.rule(self._ranking.under(weights), self.p) if len(weights) else self.estimate
+
+    def statistic(self) -> Statistic:
+        return Refitted(self.estimate, self._refit)
+
+    def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        assert self.se is not None
+        return self.estimate - critical * self.se, self.estimate + critical * self.se
+
+
 def invert(distribution: Distribution, p: Floats, qrule: str, interval_type: str) -> Quantiles:
     check_choice("qrule", qrule, rules.RULES)
-    check_choice("interval_type", interval_type, [*WOODRUFF_INTERVALS, "score"])
+    check_choice("interval_type", interval_type, [*WOODRUFF_INTERVALS, "score", "quantile"])
     inverse = Inverse(distribution, rules.RULES[qrule])
-    return ScoreTest(inverse, p) if interval_type == "score" else Woodruff(inverse, p, interval_type)
+    if interval_type in WOODRUFF_INTERVALS:
+        return Woodruff(inverse, p, interval_type)
+    return ScoreTest(inverse, p) if interval_type == "score" else Replicated(inverse, p)

@@ -1,0 +1,168 @@
+"""Replicates made from strata and clusters. For a total, each reproduces the linearised variance that it can see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints, Seed, offsets_of
+from pysvydesign.design.hadamard import balanced_signs
+from pysvydesign.design.read_replicates import read_rho
+from pysvydesign.design.sampling import Level, Sampling
+from pysvydesign.errors import SurveyError, check_choice, check_count, listing, warn
+from pysvydesign.formula.operations import label_text
+from pysvydesign.variance.forms import StagedForm
+from pysvydesign.variance.replicated import ReplicatedVariance, Replication
+from pysvydesign.variance.replicates import FactorTable, Jackknife, Replicates
+
+_RANDOM = ("bootstrap", "subbootstrap", "mrbbootstrap")
+_MOST_FACTORS = 500_000_000
+
+
+@dataclass(frozen=True)
+class _FirstStage:
+    level: Level
+    #: Each stratum's 1 - f, with the lonely-PSU rule applied; 0 where it adds no variance.
+    remaining: Floats
+
+    @classmethod
+    def of(cls, level: Level, form: StagedForm) -> "_FirstStage":
+        remaining = form.stages[0].scale[offsets_of(level.sizes)[:-1]] * (level.sizes - 1) / level.sizes
+        if (lonely := form.lonely(np.ones((len(level.sizes), 1), dtype=bool))) is not None:
+            remaining *= lonely.inflation
+            remaining[form.lonely_strata] = lonely.scale[:, 0]
+        return cls(level, remaining)
+
+    @property
+    def lonely_psus(self) -> Ints:
+        """Those that count, under "adjust"."""
+        return np.flatnonzero(((self.level.sizes == 1) & (self.remaining > 0))[self.level.stratum])
+
+    def shake_lonely(self, signs: Ints, spread: float = 1.0) -> Floats:
+        """Changes to the (replicates, PSUs) factors that move each lonely PSU's total against the mean of all."""
+        changes = np.zeros((len(signs), len(self.level.stratum)))
+        changes[:, self.lonely_psus] = spread * signs * np.sqrt(self.remaining[self.level.stratum[self.lonely_psus]])
+        return changes - changes.mean(axis=1, keepdims=True)
+
+
+def make_replicates(
+    sampling: Sampling | None, kind: str, replicates: int | None, rho: float | None, mse: bool | None, rng: Seed
+) -> tuple[ReplicatedVariance, list[str]]:
+    """The unadjusted design's replicates, and notes for the summary."""
+    check_choice("type", kind, ("auto", "JK1", "JKn", "BRR", "Fay", *_RANDOM))
+    check_choice("mse", mse, (None, True, False))
+    if sampling is None or not isinstance(form := sampling.variance.form, StagedForm) or not sampling.levels:
+        raise SurveyError(
+            "Replicates are made from strata and clusters. This design already has replicates, or rests on joint "
+            "probabilities, so use it as it is."
+        )
+    first, base, fay = _FirstStage.of(sampling.levels[0], form), sampling.variance.weights, read_rho(kind, rho)
+    kind = ("JKn" if len(first.remaining) > 1 else "JK1") if kind == "auto" else kind
+    if replicates is not None and kind not in _RANDOM:
+        raise SurveyError(f"The design fixes the number of {kind} replicates. Leave out replicates=.")
+    if not first.remaining.any() and kind != "mrbbootstrap":
+        raise SurveyError('No stratum varies at the first stage, so there is nothing to replicate. Try "mrbbootstrap".')
+
+    made: Replicates
+    rscales, df = None, np.inf
+    if kind in ("JK1", "JKn"):
+        made, scale, rscales = _jackknife(first, base, kind)
+    elif kind in ("BRR", "Fay"):
+        table, df = _half_samples(first, sampling, 1 - fay)
+        made, scale = FactorTable(base, first.level.unit, table), 1 / (len(table) * (1 - fay) ** 2)
+    else:
+        levels = sampling.levels if kind == "mrbbootstrap" else sampling.levels[:1]
+        most = _MOST_FACTORS // len(levels[-1].stratum)
+        count = check_count("replicates", 500 if replicates is None else replicates, least=2, most=most)
+        generator = np.random.default_rng(rng)
+        table = (
+            _multistage(first, levels, form, count, generator)
+            if kind == "mrbbootstrap"
+            else _rao_wu(first, count, generator)
+        )
+        if len(first.lonely_psus):
+            signs = generator.choice([-1, 1], (count, len(first.lonely_psus)))
+            table += first.shake_lonely(signs)[
+                :, form.stages[0].own_unit(np.arange(form.units)) if len(levels) > 1 else slice(None)
+            ]
+        made, scale, df = FactorTable(base, levels[-1].unit, table), 1 / (count - 1), count - 1
+
+    notes = []
+    if len(sampling.levels) > 1 and kind != "mrbbootstrap" and first.level.fraction.any():
+        notes.append(
+            f'{kind} replicates see the first stage only, and miss the later stages\' variance. "mrbbootstrap" has it.'
+        )
+        if first.level.fraction.max() > 0.1:
+            warn(notes[-1])
+    df = min(df, len(first.level.stratum) - len(first.remaining))
+    name = "bootstrap" if kind in _RANDOM else kind
+    replication = Replication(name, scale, np.ones(made.count) if rscales is None else rscales, bool(mse), float(df))
+    return ReplicatedVariance(base, made, replication, sampling.variance.clusters), notes
+
+
+def _jackknife(first: _FirstStage, base: Floats, kind: str) -> tuple[Replicates, float, Floats | None]:
+    level = first.level
+    if kind == "JK1" and len(level.sizes) > 1:
+        raise SurveyError('type="JK1" is for a design without strata. Use "JKn".')
+    dropped = np.flatnonzero(first.remaining[level.stratum])
+    scales = (first.remaining * np.where(level.sizes > 1, 1 - 1 / level.sizes, 1))[level.stratum[dropped]]
+    made = Jackknife(base, level.unit, level.stratum, dropped)
+    return (made, float(scales[0]), None) if kind == "JK1" else (made, 1.0, scales)
+
+
+def _half_samples(first: _FirstStage, sampling: Sampling, spread: float) -> tuple[Floats, int]:
+    """The factors, and the number of pairs. A larger stratum is split into pairs of neighbouring PSUs."""
+    level = first.level
+    paired = (first.remaining > 0) & (level.sizes > 1)
+    if (odd := np.flatnonzero(paired & (level.sizes % 2 == 1))).size:
+        where = "the sample" if sampling.strata is None else f"strata {listing(map(label_text, sampling.strata[odd]))}"
+        raise SurveyError(
+            f"Half-samples need PSUs in pairs, but there is an odd number in {where}. "
+            'Merge two PSUs there, or use type="JKn" or "bootstrap".'
+        )
+    psus = np.flatnonzero(paired[level.stratum])
+    pairs, lonely = len(psus) // 2, len(first.lonely_psus)
+    check_count("The number of pairs of PSUs", pairs, most=10_000)
+    signs = balanced_signs(pairs + lonely)
+    table = 1 + first.shake_lonely(signs[:, pairs:], spread)
+    changes = spread * signs[:, :pairs] * np.sqrt(first.remaining[level.stratum[psus[::2]]])
+    table[:, psus[::2]] += changes
+    table[:, psus[1::2]] -= changes
+    return table, pairs
+
+
+def _rao_wu(first: _FirstStage, count: int, rng: np.random.Generator) -> Floats:
+    """Draw n_h - 1 PSUs with replacement, and shrink towards 1 for the fpc."""
+    level = first.level
+    sizes, starts = level.sizes[level.stratum], offsets_of(level.sizes)[level.stratum]
+    drawing = np.flatnonzero(np.arange(len(sizes)) != starts)
+    shrink = np.where(sizes > 1, np.sqrt(first.remaining[level.stratum]), 0)
+    table = np.empty((count, len(sizes)))
+    for factors in table:
+        hits = np.bincount(starts[drawing] + rng.integers(sizes[drawing]), minlength=len(sizes))
+        factors[:] = 1 + shrink * (hits * sizes / np.maximum(sizes - 1, 1) - 1)
+    return table
+
+
+def _multistage(
+    first: _FirstStage, levels: tuple[Level, ...], form: StagedForm, count: int, rng: np.random.Generator
+) -> Floats:
+    """Preston's (2009) rescaled bootstrap: half of the units at every stage, drawn without replacement."""
+    table = np.empty((count, len(levels[-1].stratum)))
+    for replicate in range(count):
+        factors, carried = np.ones(1), np.ones(1)
+        for level, stage in zip(levels, form.stages, strict=True):
+            sizes, above = level.sizes[level.stratum], level.parent[level.stratum]
+            wanted = (
+                first.remaining[level.stratum] * (sizes > 1)
+                if level is levels[0]
+                else stage.scale * (sizes - 1) / sizes
+            )
+            half = np.maximum(sizes // 2, 1)
+            rank = np.empty(len(sizes), dtype=np.intp)
+            rank[np.argsort(level.stratum + rng.random(len(sizes)))] = np.arange(len(sizes))
+            drawn = (rank - offsets_of(level.sizes)[level.stratum] < half) * sizes / half
+            shrink = np.sqrt(wanted * half / np.maximum(sizes - half, 1))
+            factors = factors[above] + carried[above] * shrink * (drawn - 1)
+            carried = carried[above] * np.where(wanted > 0, np.sqrt(drawn), 1)
+        table[replicate] = factors
+    return table

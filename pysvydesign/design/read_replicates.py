@@ -1,0 +1,181 @@
+"""Replicate weights that come with a file."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats
+from pysvydesign.design.inputs import is_formula, read_weights
+from pysvydesign.errors import SurveyError, check_choice, check_number, listing, warn
+from pysvydesign.formula.columns import Number, as_frame, as_number, from_series, require_complete, series_of
+from pysvydesign.formula.terms import some_terms
+from pysvydesign.variance.replicated import ReplicatedVariance, Replication
+from pysvydesign.variance.replicates import Stored, each_replicate
+
+TYPES = ("BRR", "Fay", "JK1", "JK2", "JKn", "bootstrap", "successive-difference", "ACS", "other")
+_FIXED_SCALE = ("BRR", "Fay", "successive-difference", "ACS")
+
+
+def read_replicates(
+    frame: pd.DataFrame,
+    weights: Any,
+    repweights: Any,
+    kind: str,
+    scale: Any,
+    rscales: Any,
+    rho: Any,
+    mse: Any,
+    combined: Any,
+    df: Any,
+) -> tuple[ReplicatedVariance, dict[str, str], tuple[str, ...]]:
+    """The variance, and the facts and notes for the summary."""
+    check_choice("type", kind, TYPES)
+    check_choice("mse", mse, (None, True, False))
+    check_choice("combined_weights", combined, (True, False))
+    if weights is None:
+        raise SurveyError("A replicate design needs its full-sample weights. Pass weights=.")
+    main = read_weights(weights, frame)
+    own_names = [term.name for term in some_terms(weights, frame.columns)] if is_formula(weights) else []
+    columns = _read_columns(frame, repweights, own_names)
+    _check_columns(columns, main, combined, by_pattern=isinstance(repweights, str))
+    count = len(columns)
+    factors = _read_rscales(rscales, count, kind)
+    if kind == "other" and scale is None and rscales is None:
+        raise SurveyError(
+            'type="other" has no formula of its own. Give scale= or rscales=, from the file\'s documentation.'
+        )
+
+    notes = []
+    if df is not None:
+        df = np.inf if df == np.inf else check_number("df", df, above=0)
+    elif kind == "JKn" and abs(factors.sum() - round(factors.sum())) < 1e-3 and 1 <= round(factors.sum()) < count:
+        df = round(factors.sum())  # rscales of (n_h - 1) / n_h add up to the PSUs less the strata
+    else:
+        df = count - 1
+        notes.append("Degrees of freedom are taken as replicates - 1. If the survey documents fewer, pass df=.")
+    replication = Replication(
+        kind, _scale(kind, count, scale, rho), factors, kind == "ACS" if mse is None else mse, float(df)
+    )
+    variance = ReplicatedVariance(
+        main, Stored([column.values for column in columns], None if combined else main), replication
+    )
+    how = "weights" if combined else "factors on the weights"
+    facts = {"Replicates": f"{columns[0].name} to {columns[-1].name}, as {how}" + (f"; rho {rho:g}" if rho else "")}
+    return variance, facts, tuple(notes)
+
+
+def _read_columns(frame: pd.DataFrame, repweights: Any, own_names: list[str]) -> list[Number]:
+    if isinstance(repweights, str) and not repweights.startswith("~"):
+        try:
+            names = [name for name in frame.columns if re.search(repweights, str(name))]
+        except re.error as error:
+            raise SurveyError(f"repweights={repweights!r} is not a regular expression: {error}.") from error
+        if not names:
+            near = [name for name in frame.columns if repweights[:3].casefold() in str(name).casefold()]
+            raise SurveyError(
+                f"repweights={repweights!r} matches no column. It is a case-sensitive regular expression"
+                + (f"; the data have {listing(near)}." if near else ".")
+            )
+    elif is_formula(repweights) or (isinstance(repweights, pd.Index) and repweights.dtype.kind == "O"):
+        names = [term.name for term in some_terms(repweights, frame.columns, "repweights")]
+    else:
+        frame, own_names = _as_table(repweights, frame.index), []
+        names = list(frame.columns)
+    if caught := [name for name in names if name in own_names]:
+        raise SurveyError(
+            f"repweights catches the full-sample weight {caught[0]!r}, which would count as a replicate. "
+            f'Narrow it, for example to "^{re.escape(caught[0])}[0-9]+$".'
+        )
+    if len(names) < 2:
+        raise SurveyError(f"repweights gives {len(names)} column, but a variance needs at least two replicates.")
+    return [as_number(from_series(str(name), series_of(frame, name)), "for repweights") for name in names]
+
+
+def _as_table(repweights: Any, index: pd.Index) -> pd.DataFrame:
+    if hasattr(repweights, "columns"):
+        table = as_frame(repweights, "repweights")
+        by_position = isinstance(table.index, pd.RangeIndex) or table.index.equals(index)
+        if not by_position:
+            raise SurveyError("repweights is a frame whose index is not the data's. Put its rows in the same order.")
+    elif np.ndim(repweights) == 2:
+        matrix = np.array(repweights, order="F")  # our own copy, with each replicate in one stretch of memory
+        table = pd.DataFrame(matrix, columns=[f"column {r + 1}" for r in range(matrix.shape[1])], copy=False)
+    else:
+        raise SurveyError("repweights must be a regular expression, a list of columns or a matrix.")
+    if len(table) != len(index):
+        raise SurveyError(
+            f"repweights has {len(table):,} rows, but the data have {len(index):,}. Give a column for each replicate."
+        )
+    return table
+
+
+def _check_columns(columns: list[Number], main: Floats, combined: bool, by_pattern: bool) -> None:
+    with np.errstate(invalid="ignore"):
+        sums = np.array(list(each_replicate(lambda r: np.einsum("i->", columns[r].values), len(columns), len(main))))
+    for position in np.flatnonzero(~np.isfinite(sums)):
+        require_complete(columns[position], "a replicate weight", "Fill them in: a row that a replicate drops has 0.")
+    main_sum = main.sum()
+    for column, total in zip(columns, sums, strict=True):
+        values = column.values
+        constant = abs(total - values[0] * len(values)) <= 1e-9 * abs(total) and np.ptp(values) == 0
+        if constant and (by_pattern or values[0] == 0 or (combined and np.ptp(main) > 0)):
+            raise SurveyError(
+                f"repweights catches {column.name!r}, which is {values[0]:g} in every row: a flag, not a replicate. "
+                'Narrow the pattern (end it with "[0-9]+$"), or list the columns.'
+            )
+        if by_pattern and abs(total - main_sum) <= 1e-9 * main_sum and np.array_equal(values, main):
+            raise SurveyError(
+                f"repweights catches {column.name!r}, which equals the full-sample weight. Narrow the pattern; "
+                "or, if it really is a replicate, pass the columns as a list."
+            )
+    ratio = np.median(sums) / (main_sum if combined else len(main))
+    if not 0.25 < ratio < 4:
+        meaning = "weights" if combined else "factors on the weights"
+        warn(
+            f"The replicate columns are {ratio:.3g} times the size expected of {meaning}. "
+            f"Check whether combined_weights={not combined} is meant."
+        )
+
+
+def _read_rscales(rscales: Any, count: int, kind: str) -> Floats:
+    if rscales is None:
+        if kind == "JKn":
+            raise SurveyError('type="JKn" needs rscales=: (n_h - 1) / n_h for the stratum of each replicate.')
+        return np.ones(count)
+    factors = pd.to_numeric(pd.Series(np.ravel(rscales)), errors="coerce").to_numpy(dtype=float, copy=True)
+    if np.ndim(rscales) and len(factors) != count:
+        raise SurveyError(f"rscales has {len(factors)} values, but there are {count} replicates. Give one for each.")
+    if not (np.isfinite(factors) & (factors >= 0)).all() or not factors.any():
+        raise SurveyError("rscales must be numbers that are not negative or missing, and not all zero.")
+    return np.resize(factors, count)
+
+
+def read_rho(kind: str, rho: Any) -> float:
+    if kind != "Fay":
+        if rho:
+            raise SurveyError(f'rho= belongs to type="Fay", not to {kind!r}. Change the type, or leave rho out.')
+        return 0.0
+    if rho is None:
+        raise SurveyError('type="Fay" needs rho=, the factor on the half-sample left out: often 0.5 (PISA) or 0.3.')
+    return 0.0 if rho == 0 else check_number("rho", rho, above=0, below=1)
+
+
+def _scale(kind: str, count: int, scale: Any, rho: Any) -> float:
+    usual = {
+        "BRR": 1 / count,
+        "Fay": 1 / (count * (1 - read_rho(kind, rho)) ** 2),
+        "JK1": (count - 1) / count,
+        "bootstrap": 1 / (count - 1),
+        "successive-difference": 4 / count,
+        "ACS": 4 / count,
+    }.get(kind, 1.0)
+    if scale is None:
+        return usual
+    scale = check_number("scale", scale, above=0)
+    if kind in _FIXED_SCALE and not np.isclose(scale, usual):
+        raise SurveyError(
+            f'type={kind!r} fixes the scale at {usual:.6g}, not {scale:g}. Leave it out, or use type="other".'
+        )
+    return scale

@@ -1,0 +1,143 @@
+"""Reads what a design is to be calibrated to, and checks it against the sample."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats, Ints, group_sums
+from pysvydesign.design.population import Cells, Population, cells_of_counts, read_counts, require_population
+from pysvydesign.design.state import State
+from pysvydesign.errors import SurveyError, check_count, listing, suggestion
+from pysvydesign.estimators.boundaries import pool
+from pysvydesign.formula.columns import Column, Number, as_factor, require_complete
+from pysvydesign.formula.evaluate import Evaluator
+from pysvydesign.formula.matrix import INTERCEPT, ModelMatrix, parts_of
+from pysvydesign.formula.terms import Formula, FormulaLike, Term, some_terms
+from pysvydesign.variance.tally import Entry, Tally
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Known totals of some variables. The tally runs over all rows, and is zero in those that keep their weights."""
+
+    tally: Tally
+    totals: Floats
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Totals that are given describe the design's subset, as in R. The population's describe the whole sample."""
+
+    state: State
+    given: bool
+    purpose: str
+
+    @property
+    def rows(self) -> Ints | None:
+        return self.state.eligible if self.given else self.state.weighted
+
+    def population(self) -> Population:
+        known = require_population(self.state.population, f"{self.purpose} without totals=")
+        known.check_against(self.state.variance.weights)
+        return known
+
+    def _complete(self, column: Column) -> Any:
+        column = column.take(self.rows)
+        require_complete(column, f"a variable of {self.purpose}", "Impute them, or give them a category of their own.")
+        return column
+
+    def on_all_rows(self, values: Any, elsewhere: Any) -> Any:
+        if self.rows is None:
+            return values
+        spread = np.full(len(self.state.frame), elsewhere, dtype=values.dtype)
+        spread[self.rows] = values
+        return spread
+
+    def margin(self, formula: FormulaLike, totals: Any, min_size: int | None) -> tuple[Targets, Ints, list[str]]:
+        """Counts of cells; each row's cell, or -1; and the names of any cells that were pooled."""
+        terms = some_terms(formula, self.state.frame.columns)
+        cells = self._cells(terms, totals)
+        located = cells.locate([self._complete(Evaluator(self.state.frame).factor(term)) for term in terms])
+        cell: Ints
+        used = np.flatnonzero(cells.counts)
+        cell, counts, names = np.searchsorted(used, located), cells.counts[used], [cells.describe(own) for own in used]
+        sampled, pooled = np.bincount(cell, minlength=len(used)), []
+        if min_size is not None:
+            pools = pool(sampled, check_count("min_size", min_size))
+            members = [[names[own] for own in np.flatnonzero(pools == number)] for number in range(pools[-1] + 1)]
+            names, pooled = [" + ".join(own) for own in members], [" + ".join(own) for own in members if len(own) > 1]
+            cell, counts = pools[cell], group_sums(pools, counts, len(names))
+        elif sampled.min() == 0:
+            raise SurveyError(
+                f"The population has units in {listing(names[own] for own in np.flatnonzero(sampled == 0))}, but the "
+                "sample has none. Pass min_size=1 to pool such cells with a neighbour, or merge categories yourself."
+            )
+        cell = self.on_all_rows(cell, -1)
+        return Targets(Tally.of_cells(cell, len(names)), counts, names), cell, pooled
+
+    def _cells(self, terms: Sequence[Term], totals: Any) -> Cells:
+        names = [term.name for term in terms]
+        if totals is None:
+            return self.population().cells(terms, self.purpose)
+        if isinstance(totals, pd.DataFrame):
+            others = [name for name in totals.columns if name not in names]
+            if len(others) != 1 or len(totals.columns) != len(names) + 1:
+                raise SurveyError(f"totals as a frame needs the columns {listing(names)}, and one more of counts.")
+            totals = totals.set_index(names)[others[0]]
+        if not isinstance(totals, pd.Series | Mapping):
+            raise SurveyError(f"totals must say which count is whose: a dict, a Series or a frame by {listing(names)}.")
+        return cells_of_counts(read_counts(totals, "totals"), names, "totals")
+
+    def regression(self, formula: Formula, totals: Any) -> Targets:
+        parts = parts_of(formula)
+        columns = [self._complete(Evaluator(self.state.frame).column(part)) for part in parts]
+        model = ModelMatrix.fit(formula, columns)
+        matrix, names, owners = model.build(columns, len(self.state.frame) if self.rows is None else len(self.rows))
+        if totals is None:
+            known = self.population()
+            frame_columns = [known.column(part, self.purpose) for part in parts]
+            for column, own in zip(columns, frame_columns, strict=True):
+                if not isinstance(column, Number) or column.logical:  # every sampled category must have units
+                    labels = as_factor(own).trimmed().labels
+                    Cells((column.name,), (labels,), np.ones(len(labels))).locate([as_factor(column)])
+            totals = np.ravel(model.build(frame_columns, int(known.size), "the population")[0].sum(axis=0))
+        return Targets(self._tally(matrix, owners), _read_totals(totals, names), names)
+
+    def _tally(self, matrix: Any, owners: list[str]) -> Tally:
+        """A row has at most one nonzero among a term's columns, so a term is one entry however wide it is."""
+        entries: list[Entry] = []
+        for owner in dict.fromkeys(owners):
+            start, width = owners.index(owner), owners.count(owner)
+            block = matrix[:, start : start + width].tocoo()
+            column, amount = np.full(matrix.shape[0], start), np.zeros(matrix.shape[0])
+            nonzero = block.data != 0
+            column[block.row[nonzero]] += block.col[nonzero]
+            amount[block.row[nonzero]] = block.data[nonzero]
+            entries.append((start if width == 1 else self.on_all_rows(column, start), self.on_all_rows(amount, 0)))
+        return Tally(entries, len(owners))
+
+
+def _read_totals(totals: Any, names: list[str]) -> Floats:
+    if isinstance(totals, pd.Series | Mapping):
+        # formulaic's spellings, "Intercept" and "kind[T.b]", are read as R's.
+        given = {
+            re.sub(r"^Intercept$", INTERCEPT, re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", str(k))): v for k, v in totals.items()
+        }
+        given = dict(totals.items()) if set(totals.keys()) == set(names) else given
+        if unknown := [name for name in given if name not in names]:
+            raise SurveyError(
+                f"totals has {unknown[0]!r}, which is not a column of the model: those are {listing(names, 12)}."
+                f"{suggestion(unknown[0], names)} A category needs sampled rows, and the first has no column."
+            )
+        if absent := [name for name in names if name not in given]:
+            raise SurveyError(f"totals has no value for {listing(absent)}. Give one for each of {listing(names, 12)}.")
+        totals = [given[name] for name in names]
+    values = pd.to_numeric(pd.Series(np.ravel(totals)), errors="coerce").to_numpy(dtype=float)
+    if len(values) != len(names) or not np.isfinite(values).all():
+        raise SurveyError(f"totals must be {len(names)} finite numbers, for {listing(names, 12)}.")
+    return values

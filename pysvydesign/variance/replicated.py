@@ -1,0 +1,125 @@
+"""Replication: the variance is scale × Σ rscale (θ_r - centre)²."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints, divide
+from pysvydesign.variance.clusters import Clusters
+from pysvydesign.variance.contract import Adjustment, Rows, Scope, Spread, Statistic, Variance
+from pysvydesign.variance.replicates import Adjusted, Replicates, each_replicate
+
+
+@dataclass(frozen=True)
+class Replication:
+    """How replicate estimates become a variance: the arguments that R's `svrepdesign` needs to get the same one."""
+
+    type: str
+    scale: float
+    rscales: Floats
+    #: Whether deviations are from the full-sample estimate, rather than from the replicates' mean.
+    mse: bool
+    df: float
+
+
+@dataclass(frozen=True)
+class ReplicatedVariance(Variance):
+    weights: Floats
+    replicates: Replicates
+    replication: Replication
+    #: Known when the replicates were made here. They give each domain its own degrees of freedom.
+    clusters: Clusters | None = None
+
+    @property
+    def description(self) -> str:
+        how = self.replication
+        centre = "the full-sample estimate" if how.mse else "their mean"
+        return f"{self.replicates.count:,} {how.type} replicates, scale {how.scale:.6g}, centred on {centre}"
+
+    def within(self, rows: Rows) -> "ReplicatedScope":
+        return ReplicatedScope(self, rows)
+
+    def adjusted(self, adjustment: Adjustment) -> "ReplicatedVariance":
+        weights = adjustment.apply(self.weights, adjustment.solve(self.weights))
+        return replace(self, weights=weights, replicates=Adjusted(self.replicates, adjustment, self.weights))
+
+
+@dataclass(frozen=True)
+class DeviationCovariance:
+    deviations: Floats
+
+    def __call__(self) -> Floats:
+        return self.deviations.T @ self.deviations
+
+
+class ReplicatedScope(Scope):
+    def __init__(self, design: ReplicatedVariance, rows: Rows) -> None:
+        super().__init__(design, rows)
+        self.replicates, self.replication, self._clusters = design.replicates, design.replication, design.clusters
+        self._scales = self.replication.scale * self.replication.rscales
+
+    @cached_property
+    def df(self) -> Floats:
+        most = np.maximum(self.sizes - 1.0, 0) if self._clusters is None else self._clusters.reach(self.rows)[0]
+        return np.where(np.isinf(self.replication.df) & (most > 0), np.inf, np.minimum(most, self.replication.df))
+
+    def _replicate_values(self, statistic: Statistic) -> Floats:
+        size, refit = len(self.weights), statistic.refit
+        if refit is not None:
+            fits = each_replicate(lambda r: refit(self.rows.take(self.replicates.weights(r))), self.replicates.count, 0)
+            return np.stack(list(fits)).reshape(self.replicates.count, -1)
+        domains = np.arange(self.count)
+        blocks = [statistic.value(block, domains) for block in self.replicates.totals(statistic.tally, self.rows, size)]
+        return np.concatenate(blocks).reshape(self.replicates.count, -1)
+
+    def spread(self, *statistics: Statistic) -> Spread:
+        estimate = np.concatenate([self.value(statistic).ravel() for statistic in statistics])
+        deviations = np.hstack([self._replicate_values(statistic) for statistic in statistics]) - estimate
+        counted = ~np.isnan(deviations) & (self._scales > 0)[:, None]
+        self._note_lost(int((np.count_nonzero(self._scales) - counted.sum(axis=0))[~np.isnan(estimate)].max(initial=0)))
+        deviations[~counted] = 0
+        if not self.replication.mse:
+            deviations -= counted * (deviations.sum(axis=0) / np.maximum(counted.sum(axis=0), 1))
+        deviations *= np.sqrt(self._scales)[:, None]
+        return Spread(estimate, np.einsum("rc,rc->c", deviations, deviations), DeviationCovariance(deviations))
+
+    def _note_lost(self, replicates: int) -> None:
+        if replicates:
+            self.doubt(
+                f"Up to {replicates} of {self.replicates.count} replicates give no estimate, for lack of weight in a "
+                "domain. They are left out, as in R, so such a standard error may be too small."
+            )
+
+    def running_variance(self, order: Ints, offsets: Ints, shares: Floats) -> Floats:
+        index = order if self.rows.index is None else self.rows.index[order]
+        sizes = np.diff(offsets)
+        sizes, starts = sizes[sizes > 0], offsets[:-1][sizes > 0]
+
+        def deviation(replicate: int) -> tuple[Floats, Floats]:
+            running = self.replicates.weights(replicate)[index]
+            whole = np.add.reduceat(running, starts)
+            running[starts[1:]] -= whole[:-1]  # so that one running sum starts afresh in each domain
+            np.cumsum(running, out=running)
+            running *= np.repeat(divide(1, whole), sizes) if len(sizes) > 1 else divide(1, whole)
+            running -= shares
+            return running if whole.all() else np.nan_to_num(running), whole != 0
+
+        squares, sums, scaled_sums = np.zeros((3, len(order)))
+        counts, scale_sums = np.zeros((2, len(sizes)))
+        found = each_replicate(deviation, self.replicates.count, len(order)) if len(order) else []
+        for scale, (change, defined) in zip(self._scales, found, strict=False):
+            if scale > 0:
+                counts += defined
+                scale_sums += scale * defined
+                if not self.replication.mse:
+                    sums += change
+                    scaled_sums += scale * change
+                change *= change
+                change *= scale
+                squares += change
+        self._note_lost(int((np.count_nonzero(self._scales) - counts).max(initial=0)))
+        centre = sums / np.repeat(np.maximum(counts, 1), sizes)
+        squares += centre * (centre * np.repeat(scale_sums, sizes) - 2 * scaled_sums)
+        squares[starts + sizes - 1] = 0
+        return np.maximum(squares, 0, out=squares)

@@ -1,0 +1,163 @@
+"""Sets of replicate weights. Each gives one replicate's weights, and a tally's totals under all of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.errors import SurveyError
+from pysvydesign.progress import progress
+from pysvydesign.variance.contract import Adjustment, Rows
+from pysvydesign.variance.tally import Tally
+
+_Result = TypeVar("_Result")
+_MOST_BLOCK = 20_000_000  # entries of a replicates × totals array
+_THREADED_ROWS = 100_000
+
+
+def each_replicate(work: Callable[[int], _Result], count: int, rows: int) -> Iterator[_Result]:
+    """The results in order. numpy and scipy release the interpreter on long arrays, so a second thread pays."""
+    if rows < _THREADED_ROWS:
+        yield from progress(map(work, range(count)), "Replicates", count)
+        return
+    with ThreadPoolExecutor(2) as pool:
+        step = 16  # bounds how many results wait in memory
+        done = (
+            result
+            for start in range(0, count, step)
+            for result in pool.map(work, range(start, min(start + step, count)))
+        )
+        yield from progress(done, "Replicates", count)
+
+
+class Replicates(ABC):
+    count: int
+
+    @abstractmethod
+    def weights(self, replicate: int) -> Floats:
+        """One replicate's weights for all of the design's rows. Callers must not change them."""
+
+    def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
+        """Blocks of (replicates, domains, width) totals, for a tally of `size` rows."""
+        if size < 3000:
+
+            def work(replicate: int) -> Floats:
+                return tally.sums(rows.take(self.weights(replicate)), rows.domain, rows.count)
+        else:
+            matrix = tally.sparse(size, rows.domain, rows.count).T
+
+            def work(replicate: int) -> Floats:
+                return (matrix @ rows.take(self.weights(replicate))).reshape(rows.count, -1)
+
+        block: list[Floats] = []
+        for totals in each_replicate(work, self.count, size):
+            block.append(totals)
+            if len(block) * totals.size > _MOST_BLOCK:
+                yield np.stack(block)
+                block = []
+        if block:
+            yield np.stack(block)
+
+
+@dataclass(frozen=True)
+class Stored(Replicates):
+    """Columns as a file has them, to be multiplied by `base` unless that is None."""
+
+    columns: Sequence[Floats]
+    base: Floats | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "count", len(self.columns))
+
+    def weights(self, replicate: int) -> Floats:
+        return self.columns[replicate] if self.base is None else self.columns[replicate] * self.base
+
+
+class ByUnit(Replicates):
+    """The base weights times a factor for each sampling unit, so that totals by unit are all that is needed."""
+
+    def __init__(self, base: Floats, unit: Ints, units: int, count: int) -> None:
+        self.base, self.unit, self.units, self.count = base, unit, units, count
+
+    @abstractmethod
+    def factors(self, replicate: int) -> Floats: ...
+
+    @abstractmethod
+    def combine(self, by_unit: Floats) -> Floats:
+        """From (units, k) totals to (replicates, k)."""
+
+    def weights(self, replicate: int) -> Floats:
+        return self.base * self.factors(replicate)[self.unit]
+
+    def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
+        if max(self.units, self.count) * rows.count * tally.width > 2 * _MOST_BLOCK:
+            yield from super().totals(tally, rows, size)
+            return
+        key = rows.take(self.unit) if rows.domain is None else rows.take(self.unit) * rows.count + rows.domain
+        by_unit = tally.sums(rows.take(self.base), key, self.units * rows.count).reshape(self.units, -1)
+        totals = self.combine(by_unit)
+        # A replicate that drops all of a domain must give exactly zero, not what rounding leaves.
+        totals[np.abs(totals) <= 1e-13 * np.abs(by_unit).sum(axis=0)] = 0
+        yield totals.reshape(self.count, rows.count, tally.width)
+
+
+class FactorTable(ByUnit):
+    def __init__(self, base: Floats, unit: Ints, table: Floats) -> None:
+        super().__init__(base, unit, table.shape[1], len(table))
+        self.table = table
+
+    def factors(self, replicate: int) -> Floats:
+        return self.table[replicate]
+
+    def combine(self, by_unit: Floats) -> Floats:
+        return self.table @ by_unit
+
+
+class Jackknife(ByUnit):
+    """Each replicate drops one PSU and scales up the rest of its stratum; or, for a lonely PSU, the whole sample."""
+
+    def __init__(self, base: Floats, psu: Ints, stratum: Ints, dropped: Ints) -> None:
+        super().__init__(base, psu, len(stratum), len(dropped))
+        self.stratum, self.dropped = stratum, dropped
+        sizes = np.bincount(stratum)[stratum[dropped]]
+        self._in_stratum = np.where(sizes > 1, 1 / np.maximum(sizes - 1, 1), 0)
+        self._everywhere = np.where(sizes > 1, 0, 1 / len(stratum))
+
+    def factors(self, replicate: int) -> Floats:
+        psu, everywhere = self.dropped[replicate], self._everywhere[replicate]
+        factors = 1 + everywhere + self._in_stratum[replicate] * (self.stratum == self.stratum[psu])
+        factors[psu] = everywhere
+        return factors
+
+    def combine(self, by_unit: Floats) -> Floats:
+        by_stratum = np.add.reduceat(by_unit, np.flatnonzero(np.diff(self.stratum, prepend=-1)), axis=0)
+        totals = by_stratum[self.stratum[self.dropped]] * self._in_stratum[:, None]
+        totals -= by_unit[self.dropped] * (1 + self._in_stratum[:, None])
+        totals += np.outer(1 + self._everywhere, by_stratum.sum(axis=0))
+        return totals
+
+
+class Adjusted(Replicates):
+    """Other replicates, each calibrated anew. Only the solutions are kept, never a rows × replicates matrix."""
+
+    def __init__(self, parent: Replicates, adjustment: Adjustment, main: Floats) -> None:
+        self.parent, self.adjustment, self.count = parent, adjustment, parent.count
+        self._live = None if main.all() else main != 0
+        self.solutions = list(each_replicate(self._solve, self.count, len(main)))
+
+    def _before(self, replicate: int) -> Floats:
+        weights = self.parent.weights(replicate)
+        return weights if self._live is None else weights * self._live
+
+    def _solve(self, replicate: int) -> Any:
+        try:
+            return self.adjustment.solve(self._before(replicate))
+        except SurveyError as error:
+            raise SurveyError(f"In replicate {replicate + 1} of {self.count}: {error}") from error
+
+    def weights(self, replicate: int) -> Floats:
+        return self.adjustment.apply(self._before(replicate), self.solutions[replicate])
