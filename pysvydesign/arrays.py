@@ -68,3 +68,39 @@ def running_group_sums(codes: Ints, values: Floats, count: int) -> tuple[Floats,
 def divide(numerator: Any, denominator: Any) -> Floats:
     """Division that gives NaN for x / 0 without numpy's warning. Callers explain the NaN to the user."""
     return numerator / np.where(denominator == 0, np.nan, denominator)
+
+
+def sort_order(values: Floats, group: Ints | None = None, count: int = 1) -> tuple[Ints, Floats]:
+    """The order that sorts finite values within rising groups, and the values in that order.
+
+    numpy sorts three times as fast as it argsorts, so the group, the value's leading bits and the position are
+    packed into one integer and sorted. The few values that those bits cannot tell apart are then put right.
+    """
+    position_bits, group_bits = len(values).bit_length(), (count - 1).bit_length()
+    value_bits = 63 - position_bits - group_bits
+    if len(values) < 4096 or value_bits < 20:
+        order = np.argsort(values) if group is None else np.lexsort((values, group))
+        return order, values[order]
+    keys = np.ascontiguousarray(values, dtype=float).view(np.int64)
+    if keys.min() < 0:  # the bits of negative numbers run backwards
+        keys = keys ^ ((keys >> 63) & np.iinfo(np.int64).max)
+    least, most = int(keys.min()), int(keys.max())
+    dropped = max((most - least).bit_length() + 1 - value_bits, 0)
+    keys = keys >> dropped
+    keys -= least >> dropped
+    if group is not None:
+        keys |= group.astype(np.int64, copy=False) << value_bits
+    keys <<= position_bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = keys & ((1 << position_bits) - 1)
+    ranked = values[order]
+    falls = np.flatnonzero(ranked[1:] < ranked[:-1])
+    tangled = np.unique(keys[falls][(keys[falls] ^ keys[falls + 1]) >> position_bits == 0] >> position_bits)
+    if len(tangled):
+        starts = np.searchsorted(keys, tangled << position_bits)
+        sizes = np.searchsorted(keys, (tangled << position_bits) | ((1 << position_bits) - 1), side="right") - starts
+        places = np.repeat(starts - offsets_of(sizes)[:-1], sizes) + np.arange(sizes.sum())
+        mended = places[np.lexsort((ranked[places], keys[places] >> position_bits))]
+        order[places], ranked[places] = order[mended], ranked[mended]
+    return order, ranked

@@ -80,6 +80,9 @@ def cells_of_counts(counts: pd.Series, names: Sequence[str], argument: str = "po
             f"{argument} has counts by {listing(name or 'an unnamed level' for name in index.names)}, but counts by "
             f"{listing(names)} are needed. Index them by those, or pass the population frame."
         )
+    if by_name and index.nlevels > 1:
+        counts = counts.reorder_levels(list(names)).sort_index()
+        index = counts.index
     levels = names if by_name else range(len(names))
     labels = tuple(_plain(index.get_level_values(level)) for level in levels)
     cells = Cells(tuple(names), labels, counts.to_numpy(dtype=float))

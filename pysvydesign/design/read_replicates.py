@@ -12,7 +12,7 @@ from pysvydesign.errors import SurveyError, check_choice, check_number, listing,
 from pysvydesign.formula.columns import Number, as_frame, as_number, from_series, require_complete, series_of
 from pysvydesign.formula.terms import some_terms
 from pysvydesign.variance.replicated import ReplicatedVariance, Replication
-from pysvydesign.variance.replicates import Stored, each_replicate
+from pysvydesign.variance.replicates import Stored
 
 TYPES = ("BRR", "Fay", "JK1", "JK2", "JKn", "bootstrap", "successive-difference", "ACS", "other")
 _FIXED_SCALE = ("BRR", "Fay", "successive-difference", "ACS")
@@ -39,7 +39,7 @@ def read_replicates(
     main = read_weights(weights, frame)
     own_names = [term.name for term in some_terms(weights, frame.columns)] if is_formula(weights) else []
     columns = _read_columns(frame, repweights, own_names)
-    _check_columns(columns, main, combined, by_pattern=isinstance(repweights, str))
+    sums = _checked_sums(columns, main, combined, by_pattern=isinstance(repweights, str))
     count = len(columns)
     factors = _read_rscales(rscales, count, kind)
     if kind == "other" and scale is None and rscales is None:
@@ -59,7 +59,7 @@ def read_replicates(
         kind, _scale(kind, count, scale, rho), factors, kind == "ACS" if mse is None else mse, float(df)
     )
     variance = ReplicatedVariance(
-        main, Stored([column.values for column in columns], None if combined else main), replication
+        main, Stored([column.values for column in columns], None if combined else main, sums), replication
     )
     how = "weights" if combined else "factors on the weights"
     facts = {"Replicates": f"{columns[0].name} to {columns[-1].name}, as {how}" + (f"; rho {rho:g}" if rho else "")}
@@ -69,7 +69,7 @@ def read_replicates(
 def _read_columns(frame: pd.DataFrame, repweights: Any, own_names: list[str]) -> list[Number]:
     if isinstance(repweights, str) and not repweights.startswith("~"):
         try:
-            names = [name for name in frame.columns if re.search(repweights, str(name))]
+            names = [name for name in frame.columns.tolist() if re.search(repweights, str(name))]
         except re.error as error:
             raise SurveyError(f"repweights={repweights!r} is not a regular expression: {error}.") from error
         if not names:
@@ -90,7 +90,9 @@ def _read_columns(frame: pd.DataFrame, repweights: Any, own_names: list[str]) ->
         )
     if len(names) < 2:
         raise SurveyError(f"repweights gives {len(names)} column, but a variance needs at least two replicates.")
-    return [as_number(from_series(str(name), series_of(frame, name)), "for repweights") for name in names]
+    # A file's replicates often lie row by row in memory; each must be one stretch for products to be fast.
+    columns = [as_number(from_series(str(name), series_of(frame, name)), "for repweights") for name in names]
+    return [Number(column.name, np.ascontiguousarray(column.values)) for column in columns]
 
 
 def _as_table(repweights: Any, index: pd.Index) -> pd.DataFrame:
@@ -111,9 +113,10 @@ def _as_table(repweights: Any, index: pd.Index) -> pd.DataFrame:
     return table
 
 
-def _check_columns(columns: list[Number], main: Floats, combined: bool, by_pattern: bool) -> None:
+def _checked_sums(columns: list[Number], main: Floats, combined: bool, by_pattern: bool) -> Floats:
+    ones = np.ones(len(main))
     with np.errstate(invalid="ignore"):
-        sums = np.array(list(each_replicate(lambda r: np.einsum("i->", columns[r].values), len(columns), len(main))))
+        sums = np.array([column.values @ ones for column in columns])
     for position in np.flatnonzero(~np.isfinite(sums)):
         require_complete(columns[position], "a replicate weight", "Fill them in: a row that a replicate drops has 0.")
     main_sum = main.sum()
@@ -137,6 +140,7 @@ def _check_columns(columns: list[Number], main: Floats, combined: bool, by_patte
             f"The replicate columns are {ratio:.3g} times the size expected of {meaning}. "
             f"Check whether combined_weights={not combined} is meant."
         )
+    return sums
 
 
 def _read_rscales(rscales: Any, count: int, kind: str) -> Floats:

@@ -30,7 +30,13 @@ def _adjust(state: State, step: Step, pooled: Sequence[str] = ()) -> State:
         warn(notes[-1])
     text = f"{step.description}; weights × {factors.min():.4g} to {factors.max():.4g}"
     step = replace(step, description=text + f"; Kish's effect {kish(before):.3f} to {kish(variance.weights):.3f}")
-    return replace(state, variance=variance, steps=(*state.steps, step), notes=(*state.notes, *notes))
+    return replace(
+        state,
+        variance=variance,
+        unadjusted=state.unadjusted or state.variance,
+        steps=(*state.steps, step),
+        notes=(*state.notes, *notes),
+    )
 
 
 def kish(weights: Any) -> float:
@@ -99,11 +105,9 @@ def _read_bounds(bounds: Any, calfun: str) -> tuple[float, float]:
         for bound, endless in zip((None, None) if bounds is None else bounds, (-np.inf, np.inf), strict=True)
     )
     if calfun == "logit" and not (-np.inf < low < 1 < high < np.inf):
-        raise SurveyError('calfun="logit" needs finite bounds on either side of 1, such as bounds=(0.5, 2).')
+        raise SurveyError('calfun="logit" needs finite bounds around 1, such as bounds=(0.5, 2).')
     if low >= high or high <= 0:
-        raise SurveyError(
-            f"bounds={bounds!r} limit new weight / old weight, so they must rise and allow a positive ratio."
-        )
+        raise SurveyError(f"bounds={bounds!r} limit new weight / old weight, so they must rise, to above 0.")
     return low, high
 
 

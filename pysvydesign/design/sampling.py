@@ -12,7 +12,7 @@ from pysvydesign.errors import SurveyError, check_choice, counted, listing, warn
 from pysvydesign.formula.columns import Factor, Number, require_complete
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.operations import label_text
-from pysvydesign.formula.terms import one_sided
+from pysvydesign.formula.terms import Term, one_sided
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.forms import Form, PairwiseForm, Stage, StagedForm
 from pysvydesign.variance.linearised import LinearisedVariance
@@ -39,9 +39,10 @@ class Sampling:
     notes: tuple[str, ...]
     #: The stages that count towards the variance, for building replicates; empty under joint probabilities.
     levels: tuple[Level, ...]
-    lonely_psu: str
     #: The labels of the first-stage strata.
     strata: pd.Index | None
+    joint: Floats | None
+    strata_terms: tuple[Term, ...]
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,9 @@ def build_sampling(
     variance = LinearisedVariance(row_weights, quadratic, on_all_rows(unit), clusters, method)
     kept = () if joint is not None else tuple(replace(level, unit=on_all_rows(level.unit)) for level in levels)
     labels = None if plan.strata[0] is None else plan.strata[0].labels
-    return Sampling(variance, _facts(plan, first), tuple(notes), kept, lonely, labels)
+    return Sampling(
+        variance, _facts(plan, first), tuple(notes), kept, labels, matrix, one_sided(strata, frame.columns)[:1]
+    )
 
 
 def _read_plan(frame: pd.DataFrame, ids: Any, strata: Any, fpc: Any, live: Ints | None) -> _Plan:

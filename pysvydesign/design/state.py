@@ -32,6 +32,8 @@ class State:
     #: The strata and stages, and the weights before any adjustment; None for a design read from replicates.
     sampling: Sampling | None = None
     steps: tuple[Step, ...] = ()
+    #: The variance before the first step; None if there has been none.
+    unadjusted: Variance | None = None
     subset: Bools | None = None
     #: The conditions that made the subset; None stands for a mask.
     conditions: tuple[str | None, ...] = ()

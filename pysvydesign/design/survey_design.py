@@ -195,10 +195,11 @@ class SurveyDesign:
         33.99
         """
         state = self._state
-        variance, notes = make_replicates(state.sampling, type, replicates, rho, mse, rng)
+        variance, notes = make_replicates(None if self.replication else state.sampling, type, replicates, rho, mse, rng)
+        unadjusted = variance if state.steps else None
         for step in state.steps:
             variance = variance.adjusted(step.adjustment)
-        return self._of(replace(state, variance=variance, sampling=None, notes=(*state.notes, *notes)))
+        return self._of(replace(state, variance=variance, unadjusted=unadjusted, notes=(*state.notes, *notes)))
 
     def _replicated(self) -> ReplicatedVariance:
         if not isinstance(self._state.variance, ReplicatedVariance):

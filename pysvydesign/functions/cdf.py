@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from pysvydesign.design.survey_design import SurveyDesign, state_of
-from pysvydesign.errors import check_number
+from pysvydesign.errors import SurveyError, check_choice, check_number
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.functions.cdf_methods import fit_cdf, read_request
+from pysvydesign.functions.cdf_methods import METHODS, QUANTILE_METHODS, default_method, fit_cdf, fit_quantiles
+from pysvydesign.functions.request import Request
 from pysvydesign.results.cdf import CDFEstimates
-from pysvydesign.results.layout import Points
-from pysvydesign.results.quantiles import QuantileEstimates
+from pysvydesign.results.layout import Context, Points
+from pysvydesign.results.quantiles import QuantileEstimates, read_shares
 
 
 def svycdf(
@@ -64,7 +65,9 @@ def svycdf(
     (0.52, 644.0)
     """
     points = None if at is None else Points.read(at, "at")
-    request = read_request(state_of(design), formula, by, na_rm, method, aux, population, options)
+    request = Request.read(
+        state_of(design), formula, by, na_rm, method or default_method(aux, options), aux, population
+    )
     return CDFEstimates(fit_cdf(request, options), points, interval_type, monotone)
 
 
@@ -89,11 +92,13 @@ def svyquantile(
     Parameters
     ----------
     formula, design, by, method, aux, population, na_rm, **options
-        As in `svycdf`.
+        As in `svycdf`. There are four more methods here: `"quantile_ratio"`, `"quantile_difference"`, and Kuk and
+        Mak's `"position"` and `"stratification"`, which take `classes=`.
     quantiles
         Probabilities in [0, 1].
     qrule
-        `"math"` is the smallest y with F(y) ≥ p. `"school"`, `"shahvaish"` and `"hf1"` to `"hf9"` are R's.
+        `"math"` is the smallest y with F(y) ≥ p. `"school"`, `"shahvaish"` and `"hf1"` to `"hf9"` are R's;
+        `"interpolated"` and `"smooth"` are Kovačević's.
     interval_type
         Woodruff's interval, from limits for F at the estimate that are `"mean"` (Wald), `"beta"`, `"xlogit"` or
         `"asin"`; `"score"`, which inverts the test of F(t) = p; or, on replicates, `"quantile"`, which replicates
@@ -110,9 +115,27 @@ def svyquantile(
       variable  quantile  estimate    se  lower  upper  df    n
     0    api00       0.5     653.0  46.0  580.0  766.0  39  126
     """
-    request = read_request(state_of(design), formula, by, na_rm, method, aux, population, options)
-    fitted = fit_cdf(request, options)
-    if df is not None:
-        df = np.inf if df == np.inf else check_number("df", df, above=0)
-        fitted.context = replace(fitted.context, df=np.where(fitted.context.df > 0, df, 0.0))
-    return fitted.quantiles(quantiles, qrule, interval_type, alpha)
+    shares = read_shares(quantiles)
+    request = Request.read(
+        state_of(design), formula, by, na_rm, method or default_method(aux, options), aux, population
+    )
+    if request.method not in QUANTILE_METHODS:
+        check_choice("method", request.method, [*METHODS, *QUANTILE_METHODS])
+        fitted = fit_cdf(request, options)
+        fitted.context = _with_df(fitted.context, df)
+        return fitted.quantiles(quantiles, qrule, interval_type, alpha)
+    if interval_type != "mean":
+        raise SurveyError(f'method="{request.method}" has one kind of interval. Leave out interval_type=.')
+    context, parts = fit_quantiles(request, shares, qrule, options)
+    context = replace(context, facts=context.facts | {"Quantile rule": qrule, "Intervals": parts[0].description})
+    return QuantileEstimates(
+        _with_df(context, df), [column.name for column in request.columns], list(parts), shares, alpha
+    )
+
+
+def _with_df(context: Context, df: float | None) -> Context:
+    if df is None:
+        return context
+    return replace(
+        context, df=np.where(context.df > 0, np.inf if df == np.inf else check_number("df", df, above=0), 0.0)
+    )

@@ -1,104 +1,96 @@
-"""The table of CDF methods. A method is a function of a `Request`, whose keywords are its options."""
+"""The tables of CDF and quantile methods. A method is a function of a `Request`, whose keywords are its options."""
 
-import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from typing import Any
 
-from pysvydesign.design.population import Population
-from pysvydesign.design.selection import read_numbers, select
-from pysvydesign.design.state import State
-from pysvydesign.errors import SurveyError, check_choice, listing, suggestion
-from pysvydesign.estimators.cdf.distribution import Distribution
-from pysvydesign.estimators.cdf.empirical import Empirical
-from pysvydesign.formula.columns import Number
-from pysvydesign.formula.terms import FormulaLike, Term, one_sided
-from pysvydesign.functions.common import context_of, population_for
-from pysvydesign.functions.poststrata import form_poststrata, row_weights
+import numpy as np
+
+from pysvydesign.errors import SurveyError, check_choice, check_count
+from pysvydesign.estimators.quantile import auxiliary
+from pysvydesign.estimators.quantile.rules import RULES
+from pysvydesign.functions import frames
+from pysvydesign.functions import pointwise_methods as pointwise
+from pysvydesign.functions import reweighted_methods as reweighted
+from pysvydesign.functions.common import context_of
+from pysvydesign.functions.request import Request, check_options, options_of
 from pysvydesign.results.cdf import Fitted
-from pysvydesign.variance.contract import Variance
+from pysvydesign.results.layout import Context, Points
+
+METHODS: dict[str, Callable[..., Fitted]] = {
+    "hajek": reweighted.hajek,
+    "ht": lambda request: pointwise.horvitz_thompson(request, 1, "Horvitz-Thompson, Σ w I(y ≤ t) / N"),
+    "ht_complement": lambda request: pointwise.horvitz_thompson(request, 0, "1 - Σ w I(y > t) / N (Kuk 1988)"),
+    "ht_mixed": pointwise.ht_mixed,
+    "ps": reweighted.poststratified,
+    "calibration": reweighted.calibration,
+    "ratio": pointwise.with_predictions,
+    "difference": pointwise.with_predictions,
+    "rkm": pointwise.with_residuals,
+    "dorfman": pointwise.with_residuals,
+    "model_calibration": pointwise.with_residuals,
+    "pseudo_el": pointwise.with_residuals,
+    "cd": pointwise.with_residuals,
+    "mak_kuk": pointwise.with_residuals,
+    "wang_dorfman": pointwise.wang_dorfman,
+    "local_poly": pointwise.local_poly,
+    "kuo": pointwise.kuo,
+    "kuk": pointwise.kuk,
+}
+
+#: Methods that give quantiles without a CDF: the title, the estimator and whether it takes `classes`.
+QUANTILE_METHODS: dict[str, tuple[str, Callable[..., auxiliary.Found], bool]] = {
+    "quantile_ratio": ("ratio of quantiles (Rao, Kovar and Mantel 1990)", auxiliary.ratio, False),
+    "quantile_difference": ("difference of quantiles (Rao, Kovar and Mantel 1990)", auxiliary.difference, False),
+    "position": ("position (Kuk and Mak 1989)", auxiliary.position, True),
+    "stratification": ("stratification (Kuk and Mak 1989)", auxiliary.stratification, True),
+}
 
 
-@dataclass(frozen=True)
-class Request:
-    state: State
-    method: str
-    columns: list[Number]
-    by: FormulaLike | None
-    na_rm: bool
-    aux: tuple[Term, ...]
-    given_population: Any
-
-    def population(self) -> Population:
-        purpose = f'aux (method="{self.method}")' if self.aux else f'method="{self.method}"'
-        return population_for(self.state, self.given_population, purpose)
-
-    def reweighted(self, variance: Variance | None, facts: dict[str, str], notes: list[str]) -> Fitted:
-        """The weighted empirical CDF, under the design's weights or new ones."""
-        selection = select(self.state, self.columns, self.by, self.na_rm, variance)
-        curves: list[Distribution] = [Empirical(selection.scope, selection.values(i)) for i in range(len(self.columns))]
-        weights = None if variance is None else row_weights(self.state, variance)
-        context = context_of(self.state, selection, facts, notes)
-        return Fitted(context, [column.name for column in self.columns], curves, weights)
-
-
-def hajek(request: Request) -> Fitted:
-    if request.aux:
-        raise SurveyError('method="hajek" uses no auxiliary variable. Leave out aux=, or choose a method such as "ps".')
-    return request.reweighted(None, {"Estimator": "Hájek, Σ w I(y ≤ t) / Σ w"}, [])
-
-
-def poststratified(
-    request: Request,
-    *,
-    poststrata: Any = None,
-    scheme: str | None = None,
-    min_size: int = 2,
-    variance: str = "weighted",
-) -> Fitted:
-    check_choice("variance", variance, ("weighted", "plain"))
-    formed = form_poststrata(request.state, request.population(), request.aux, poststrata, scheme).pooled(min_size)
-    facts = {"Estimator": "poststratified (Silva and Skinner 1995)", **formed.facts}
-    reweighted = formed.reweight(plain_residuals=variance == "plain")
-    if variance == "plain":
-        facts["Variance"] = f"{reweighted.description}, not scaled by N_g / N̂_g"
-    return request.reweighted(reweighted, facts, formed.notes)
-
-
-METHODS: dict[str, Callable[..., Fitted]] = {"hajek": hajek, "ps": poststratified}
-
-
-@cache
-def _options_of(method: Callable[..., Any]) -> list[str]:
-    return [name for name, own in inspect.signature(method).parameters.items() if own.kind is own.KEYWORD_ONLY]
-
-
-def check_options(name: str, method: Callable[..., Any], options: dict[str, Any]) -> None:
-    known = _options_of(method)
-    for option in options:
-        if option not in known:
-            takes = f"It takes {listing(known, 10)}." if known else "It has no options."
-            raise SurveyError(f'method="{name}" does not take {option}=. {takes}{suggestion(option, known)}')
-
-
-def read_request(
-    state: State,
-    formula: FormulaLike,
-    by: Any,
-    na_rm: bool,
-    method: str | None,
-    aux: Any,
-    population: Any,
-    options: dict[str, Any],
-) -> Request:
-    terms = one_sided(aux, state.frame.columns, "aux")
-    if method is None:
-        method = "ps" if terms or "poststrata" in options else "hajek"
-    return Request(state, method, read_numbers(state, formula), by, na_rm, terms, population)
+def default_method(aux: Any, options: dict[str, Any]) -> str:
+    return "hajek" if aux is None and "poststrata" not in options else "ps"
 
 
 def fit_cdf(request: Request, options: dict[str, Any]) -> Fitted:
+    if request.method in QUANTILE_METHODS:
+        raise SurveyError(f'method="{request.method}" gives quantiles but no CDF. Use it in svyquantile.')
     check_choice("method", request.method, METHODS)
-    check_options(request.method, METHODS[request.method], options)
+    check_options(request.method, options_of(METHODS[request.method]), options)
     return METHODS[request.method](request, **options)
+
+
+def fit_quantiles(
+    request: Request, shares: Points, qrule: str, options: dict[str, Any]
+) -> tuple[Context, list[auxiliary.AuxiliaryQuantiles]]:
+    title, method, takes_classes = QUANTILE_METHODS[request.method]
+    check_options(request.method, ["classes"] * takes_classes, options)
+    check_choice("qrule", qrule, RULES)
+    request.require_aux()
+    analysis = pointwise.Analysis(request)
+    facts = {
+        "Estimator": title,
+        "Variance": f"{analysis.scope.design.description}; of the estimator's influence values",
+    }
+    if takes_classes:
+        classes = check_count("classes", options.get("classes", 2), least=2, most=1000)
+        method = partial(method, classes=classes)
+        where = "the same quantile as is estimated" if classes == 2 else "evenly spaced quantiles"
+        facts["Classes"] = (
+            f"{classes} of {request.aux[0].name}, cut at {where}; one with no sampled row joins its neighbour"
+        )
+    scope, (x, known) = analysis.scope, analysis.columns.lone_number(request.aux)
+    members = frames.domain_members(analysis.population, analysis.selection, request.purpose)
+    domains = [(scope.members(d), np.sort(known if own is None else known[own])) for d, own in enumerate(members)]
+    parts = [
+        auxiliary.AuxiliaryQuantiles(
+            scope,
+            [
+                auxiliary.Known(y[rows], x[rows], scope.weights[rows], frame, RULES[qrule]) if len(rows) else None
+                for rows, frame in domains
+            ],
+            method,
+            shares.rising,
+        )
+        for y in map(analysis.selection.values, range(len(request.columns)))
+    ]
+    return context_of(request.state, analysis.selection, facts, analysis.notes), parts

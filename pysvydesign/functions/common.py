@@ -33,3 +33,9 @@ def population_for(state: State, population: Any, purpose: str) -> Population:
 def covariance_of(spread: Spread) -> Covariance:
     """A small covariance is cheaper to compute now than its ingredients are to keep."""
     return KnownCovariance(spread.covariance()) if len(spread.estimate) <= _MOST_EAGER else spread.covariance
+
+
+def span_text(values: Any) -> str:
+    """One number, or the range of several."""
+    low, high = f"{min(values):.4g}", f"{max(values):.4g}"
+    return low if low == high else f"{low} to {high}"

@@ -20,6 +20,7 @@ from pysvydesign.estimators.density.smooth import KernelDensity
 from pysvydesign.estimators.density.windows import BANDWIDTH_RULES, BINS_PER_WINDOW, WIDTH_RULES, Sample
 from pysvydesign.formula.columns import Column, Factor, as_number
 from pysvydesign.functions import density_inputs as inputs
+from pysvydesign.functions.common import span_text
 from pysvydesign.results.density import FittedDensity
 from pysvydesign.results.layout import Points
 from pysvydesign.variance.contract import Scope
@@ -97,7 +98,7 @@ class DensityFitter:
                 each = np.full(len(each), _typical(self._bandwidths(name, samples)))
             else:
                 self._say(
-                    name, "Bandwidth", f"{_span(each)} (bin width / {BINS_PER_WINDOW * self.kernel.deviation:.3g})"
+                    name, "Bandwidth", f"{span_text(each)} (bin width / {BINS_PER_WINDOW * self.kernel.deviation:.3g})"
                 )
             shape, bandwidth = Smoothed(shape.edges, self.kernel, each), float(np.median(each))
         elif self.kind == "polygon":
@@ -164,7 +165,7 @@ class DensityFitter:
 
     def _rule_text(self, rule: str, samples: list[Sample | None]) -> str:
         known = [sample for sample in samples if sample is not None]
-        return f"rule {rule!r}, for a design effect of {_span(np.array([s.design_effect for s in known]))}"
+        return f"rule {rule!r}, for a design effect of {span_text(np.array([s.design_effect for s in known]))}"
 
     def _bandwidths(self, name: str, samples: list[Sample | None]) -> Floats:
         if isinstance(self.bandwidth, float):
@@ -172,7 +173,7 @@ class DensityFitter:
             return np.full(self.scope.count, self.bandwidth)
         rule = self.bandwidth or "plugin"
         found = self._by_rule(name, samples, lambda sample: windows.bandwidth_for(sample, rule, self.kernel))
-        self._say(name, "Bandwidth", f"{_span(found)} ({self._rule_text(rule, samples)})")
+        self._say(name, "Bandwidth", f"{span_text(found)} ({self._rule_text(rule, samples)})")
         held = [s.heaping for s in samples if s is not None and s.heaping.window > BANDWIDTH_RULES[rule](s)]
         if held:
             unit = f" on multiples of {held[0].unit:.4g}" if held[0].unit else ""
@@ -186,7 +187,7 @@ class DensityFitter:
         elif self.bins is not None and not isinstance(self.bins, str):
             edges = inputs.read_edges(self.bins)
             inputs.check_cover(name, edges, values, self.bounds, self.axis.log)
-            self._say(name, "Bins", f"{len(edges) - 1} of width {_span(np.diff(self.axis.forward(edges)))} (given)")
+            self._say(name, "Bins", f"{len(edges) - 1} of width {span_text(np.diff(self.axis.forward(edges)))} (given)")
             return edges
         else:
             width, how = self._width(name, samples, most - least)
@@ -199,7 +200,7 @@ class DensityFitter:
         edges = np.clip(self.axis.back(positions), self.bounds.low, self.bounds.high)
         edges[0], edges[-1] = min(edges[0], extremes[0]), max(edges[-1], extremes[1])
         if self.kind != "kernel":
-            text = f"{len(edges) - 1} of width {_span(np.diff(positions))}, from {edges[0]:.6g} to {edges[-1]:.6g}"
+            text = f"{len(edges) - 1} of width {span_text(np.diff(positions))}, from {edges[0]:.6g} to {edges[-1]:.6g}"
             self._say(name, "Bins", text + (f" ({how})" if how else ""))
         return edges
 
@@ -243,8 +244,3 @@ class DensityFitter:
 
 def _typical(values: Floats) -> float:
     return float(np.exp(np.nanmean(np.log(values))))
-
-
-def _span(values: Floats) -> str:
-    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
-    return low if low == high else f"{low} to {high}"

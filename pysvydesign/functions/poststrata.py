@@ -139,7 +139,9 @@ def form_poststrata(
     for term in aux:
         column = sampled_column(state, term)
         if isinstance(column, Number) and not column.logical and population.counts is None:
-            found.partitions.append(_cut(column, population.sorted_values(term, _PURPOSE), poststrata, scheme))
+            found.partitions.append(
+                cut_into_classes(column, population.sorted_values(term, _PURPOSE), poststrata, scheme)
+            )
         else:
             alone = len(aux) == 1
             found.partitions.append(
@@ -163,7 +165,7 @@ def _categories(state: State, population: Population, terms: Sequence[Term], cut
     )
 
 
-def _cut(column: Number, frame_values: Floats, poststrata: Any, scheme: str | None) -> Classes:
+def cut_into_classes(column: Number, frame_values: Floats, poststrata: Any, scheme: str | None) -> Classes:
     check_range(column.name, column.values, frame_values[0], frame_values[-1])
     if poststrata is None or isinstance(poststrata, numbers.Integral):
         count = check_count("poststrata", 4 if poststrata is None else poststrata, most=len(frame_values))

@@ -42,13 +42,33 @@ class Fitted:
         return QuantileEstimates(replace(self.context, facts=facts), self.variables, parts, shares, alpha)
 
 
-class CDFEstimates(CurveEstimates):
+class StepEstimates(CurveEstimates):
+    """What the results for distribution functions share."""
+
+    #: Whether the points are all of the jumps.
+    _whole = False
+
+    def _landmarks(self, rows: Ints) -> Ints:
+        found = np.searchsorted(np.maximum.accumulate(self._estimate[rows]), _LANDMARKS - 1e-10)
+        return rows[np.unique(np.minimum(found, len(rows) - 1))]
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, band: bool = False, rng: Seed = None) -> "Axes":
+        """Steps, shaded with pointwise intervals or, with `band=True`, the simultaneous band. Returns the Axes."""
+        from pysvydesign.results import plots
+
+        limits = self._band_limits(level, rng) if band else self._checked_limits(level)
+        return plots.cdf(
+            ax, self._context, self._layout, self._estimate, limits, plots.shading(level, band), self._whole
+        )
+
+
+class CDFEstimates(StepEstimates):
     """A distribution function: callable as `F(t)`, with `quantile(p)` and a simultaneous `band()`."""
 
     def __init__(self, fitted: Fitted, at: Points | None, interval_type: str, monotone: bool) -> None:
         check_choice("interval_type", interval_type, PROPORTION_INTERVALS)
         check_choice("monotone", monotone, (True, False))
-        self._fitted, self._at, self._monotone = fitted, at, monotone
+        self._fitted, self._at, self._monotone, self._whole = fitted, at, monotone, at is None
         columns = [self._at_steps(own) if at is None else self._at_points(own, at) for own in fitted.distributions]
         sizes, points, raw, repaired, variance = zip(*columns, strict=True)
         layout = Layout.of_curves(fitted.variables, "at", sizes, points)
@@ -56,6 +76,11 @@ class CDFEstimates(CurveEstimates):
         estimate = layout.arrange(repaired)
         if any(own.irregular for own in fitted.distributions):
             context = replace(context, notes=(*context.notes, self._repair_note(layout.arrange(raw), estimate)))
+        if at is None and not fitted.distributions[0].has_every_jump:
+            note = (
+                "The points are sampled values, thinned if many, and some in the tails. F(t) and at= take any others."
+            )
+            context = replace(context, notes=(*context.notes, note))
         interval = ForProportion(PROPORTION_INTERVALS[interval_type])
         se = np.sqrt(layout.arrange(variance))
         super().__init__("Distribution function", context, layout, estimate, se, None, interval=interval)
@@ -122,10 +147,6 @@ class CDFEstimates(CurveEstimates):
             rng,
         )
 
-    def _landmarks(self, rows: Ints) -> Ints:
-        found = np.searchsorted(np.maximum.accumulate(self._estimate[rows]), _LANDMARKS - 1e-10)
-        return rows[np.unique(np.minimum(found, len(rows) - 1))]
-
     @property
     def weights(self) -> pd.Series:
         """The weights under which this estimate is a plain weighted CDF, for methods that are a reweighting."""
@@ -138,11 +159,14 @@ class CDFEstimates(CurveEstimates):
         """The quantiles of this estimate, with intervals. The options are those of `svyquantile`."""
         return self._fitted.quantiles(p, qrule, interval_type)
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, band: bool = False, rng: Seed = None) -> "Axes":
-        """Steps, shaded with pointwise intervals or, with `band=True`, the simultaneous band. Returns the Axes."""
+    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
+        """The working model's residuals against its fitted values. A trend or a fan means that the model is wrong."""
         from pysvydesign.results import plots
 
-        limits = self._band_limits(level, rng) if band else self._checked_limits(level)
-        return plots.cdf(
-            ax, self._context, self._layout, self._estimate, limits, plots.shading(level, band), self._at is None
-        )
+        clouds = {}
+        for variable, distribution in enumerate(self._fitted.distributions):
+            for domain, residuals in distribution.residuals().items():
+                clouds[plots.curve_name(self._context, self._layout, domain, variable)] = residuals
+        if not clouds:
+            raise SurveyError('This method has no working model, so it has no residuals. "cd" and "rkm" have.')
+        return plots.residuals(ax, self._context, self._layout, clouds)

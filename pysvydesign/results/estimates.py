@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Bools, Floats, Ints
-from pysvydesign.errors import SurveyError, check_number, counted, listing, warn
+from pysvydesign.errors import SurveyError, check_number, counted, warn
 from pysvydesign.results.layout import MOST_COVARIANCES, Context, Layout
 from pysvydesign.summary import Summary, summarise
 from pysvydesign.variance import intervals
@@ -47,13 +47,14 @@ class Estimates:
 
     def _doubt_domains(self, domains: Ints, message: str) -> None:
         if len(domains):
-            names = [self._context.describe(domain) for domain in domains[:6]] + [""] * (len(domains) - 6)
-            note = message.format(listing(names))
+            note = message.format(self._context.describe_some(domains))
             self._context = replace(self._context, notes=(*self._context.notes, note))
             warn(note)
 
     def _explain_gaps(self) -> None:
         context = self._context
+        if context.gaps_explained:
+            return
         if context.n.min() == 0 or context.df.min() <= 0:
             self._doubt_domains(np.flatnonzero(context.n == 0), "No row has a value in {}: its estimates are NaN.")
             self._doubt_domains(
@@ -167,7 +168,7 @@ class Estimates:
         context, rows = self._context, self._summary_rows()[:_MOST_SUMMARY_ROWS]
         described = [name for name in [*self._layout.variables, *context.domains] if context.labels.get(name)]
         facts = {name: context.labels[name] for name in described} | context.facts
-        facts["Intervals"] = f"{100 * level:g}%, {facts.get('Intervals', 'Wald')}, on t with the design's df"
+        facts["Intervals"] = f"{100 * level:g}%, {facts.get('Intervals', 'Wald')}, from t on the df shown"
         shown = f"Showing {len(rows):,} of {counted(len(self._estimate), 'row')}; to_frame() has them all."
         notes = [*self.notes, *([shown] if len(rows) < len(self._estimate) else [])]
         return summarise(self._title, facts, [self.to_frame(level).iloc[rows], *self._summary_tables()], notes)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints, stable_order
-from pysvydesign.errors import SurveyError
+from pysvydesign.errors import SurveyError, listing
 from pysvydesign.formula.operations import label_text
 from pysvydesign.variance.contract import Covariance
 
@@ -29,12 +29,17 @@ class Context:
     labels: dict[str, str] = field(default_factory=dict)
     #: The scope's own list, which grows while variances are computed.
     doubts: list[str] = field(default_factory=list)
+    #: Whether the notes already give the reason for every NaN, as for domains that may have no sample.
+    gaps_explained: bool = False
 
     def label(self, name: str) -> str:
         return self.labels.get(name) or name
 
     def describe(self, domain: int) -> str:
         return ", ".join(f"{name}={label_text(own[domain])}" for name, own in self.domains.items()) or "the sample"
+
+    def describe_some(self, domains: Ints) -> str:
+        return listing([self.describe(domain) for domain in domains[:5]] + [""] * (len(domains) - 5))
 
     def by_columns(self, domain: Ints) -> dict[str, Any]:
         """A `by` variable that has the name of one of our columns gets a suffix."""

@@ -155,6 +155,43 @@ def _finish_density(ax: Axes, context: Context, layout: Layout, caption: str, lo
     return finish(ax, _variable_names(context, layout), "Density of the logarithm" if log else "Density", caption)
 
 
+def panels(names: list[str], x: str, caption: str) -> list[Axes]:
+    """A grid of small Axes that share their scales, one for each name."""
+    from matplotlib import pyplot
+
+    across = int(np.ceil(np.sqrt(1.3 * len(names)))) if len(names) > 4 else len(names)
+    down = -(-len(names) // across)
+    size = (0.8 + 2 * across, 1.1 + 1.55 * down)
+    figure, grid = pyplot.subplots(
+        down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
+    )
+    for position, ax in enumerate(grid.flat):
+        if position >= len(names):
+            ax.set_visible(False)
+            grid.flat[position - across].tick_params(labelbottom=True)
+        else:
+            ax.set_title(as_text(names[position]), fontsize="small")
+            ax.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel(as_text(x))
+    figure.supylabel("Proportion at or below")
+    figure.suptitle(caption, fontsize="medium")
+    return list(grid.flat[: len(names)])
+
+
+def residuals(ax: Axes | None, context: Context, layout: Layout, clouds: dict[str, tuple[Floats, Floats]]) -> Axes:
+    ax, entries = new_axes(ax), []
+    for name, (fitted, own) in clouds.items():
+        (points,) = ax.plot(fitted, own, "o", markersize=3, alpha=0.5, markeredgewidth=0, rasterized=len(own) > 5000)
+        groups = np.array_split(np.argsort(fitted), min(max(len(own) // 15, 1), 10))
+        ax.plot(
+            [fitted[rows].mean() for rows in groups], [own[rows].mean() for rows in groups], color=points.get_color()
+        )
+        entries.append((points, name))
+    ax.axhline(0, color="0.4", linewidth=0.8, zorder=0)
+    legend(ax, entries, _domain_names(context))
+    return finish(ax, f"Fitted {_variable_names(context, layout)}", "Residual / σ(x)", "line: local means")
+
+
 def quantiles(
     ax: Axes | None, context: Context, layout: Layout, estimate: Floats, limits: Limits, level: float
 ) -> Axes:

@@ -1,5 +1,6 @@
 """The result of `svyquantile`, and of a curve's `quantile`."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,10 +38,12 @@ class QuantileEstimates(Estimates):
         self._known = (critical, level, limits)
         lengths = [(upper - lower) / (2 * critical[:, None]) for lower, upper in limits]
         se = self._arrange([own if part.se is None else part.se for part, own in zip(parts, lengths, strict=True)])
-        super().__init__("Quantiles", context, self._layout, self._arrange([p.estimate for p in parts]), se, None)
+        extra = {"rmse": self._arrange(lengths)} if parts[0].counts_bias else {}
+        estimate = self._arrange([part.estimate for part in parts])
+        super().__init__("Quantiles", context, self._layout, estimate, se, None, extra=extra)
         self._doubt_limits(*self._limits(critical, level))
 
-    def _arrange(self, by_variable: list[Floats]) -> Floats:
+    def _arrange(self, by_variable: Sequence[Floats]) -> Floats:
         return self._layout.arrange([own[:, self._shares.position] for own in by_variable])
 
     def _explain_missing(self, has_rows: Bools, has_df: Bools) -> None:

@@ -52,7 +52,7 @@ def _pooled(values: Floats, function: Callable[[Floats], Floats]) -> tuple[float
         return np.nan, np.nan
     values, known = values[:, known.any(axis=0)], known[:, known.any(axis=0)]
     total, count = np.nansum(values, axis=0), known.sum(axis=0)
-    without_each = function(divide(total - np.nan_to_num(values), count - known))
+    without_each = function(np.where(count > 1, divide(total - np.nan_to_num(values), count - known), total))
     return float(function(total / count)), float(np.sqrt((len(values) - 1) * np.var(without_each)))
 
 

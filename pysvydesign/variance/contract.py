@@ -106,6 +106,11 @@ class Covariance(Protocol):
     def __call__(self) -> Floats: ...
 
 
+class ScopeCovariance(Covariance, Protocol):
+    def against(self, other: Any) -> Floats:
+        """The covariance of these few estimates with those of another scope of the same design."""
+
+
 @dataclass(frozen=True)
 class KnownCovariance:
     matrix: Floats
@@ -120,7 +125,7 @@ class Spread:
 
     estimate: Floats
     variance: Floats
-    covariance: Covariance
+    covariance: ScopeCovariance
 
 
 @dataclass(frozen=True)
@@ -130,6 +135,8 @@ class Rows:
     index: Ints | None = None
     domain: Ints | None = None
     count: int = 1
+    #: Whether each domain's estimate draws on the whole sample, so that it reaches every stratum.
+    borrowing: bool = False
 
     def take(self, values: Any) -> Any:
         return values if self.index is None else values[self.index]
@@ -157,6 +164,11 @@ class Scope(ABC):
     @cached_property
     def weight_sums(self) -> Floats:
         return group_sums(self.domain, self.weights, self.count)
+
+    @property
+    def typical_share(self) -> Floats:
+        """The share of its domain's weight that a typical row has: 1 over Kish's effective size."""
+        return divide(group_sums(self.domain, self.weights**2, self.count), self.weight_sums**2)
 
     @cached_property
     def _by_domain(self) -> tuple[Ints, Ints]:

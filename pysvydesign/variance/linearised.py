@@ -9,7 +9,7 @@ import numpy as np
 from pysvydesign.arrays import Bools, Floats, Ints, compress
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import Adjustment, Rows, Scope, Spread, Statistic, Variance
-from pysvydesign.variance.forms import Form, Lonely
+from pysvydesign.variance.forms import Form, Lonely, dense
 from pysvydesign.variance.residuals import Calibrated, Residuals
 from pysvydesign.variance.sweep import calibrate_sweep, sweep
 
@@ -98,6 +98,18 @@ class ScoreCovariance:
             variance += (part.coefficients * (self.residuals.gram @ part.coefficients - 2 * pulled)).sum(axis=0)
         return variance
 
+    def against(self, other: "ScoreCovariance") -> Floats:
+        (own,), (theirs,) = self.parts, other.parts
+        assert own.derivatives is None and theirs.derivatives is None
+        totals, fitted = dense(own.totals), None if self.residuals is None else self.residuals.fitted
+        if own.coefficients is not None and fitted is not None:
+            totals = totals - fitted @ own.coefficients
+        pulled = self.form.product(totals, self._lonely(own.domain[:1]))
+        products = (theirs.totals.T @ pulled).T
+        if theirs.coefficients is not None and fitted is not None:
+            products -= pulled.T @ fitted @ theirs.coefficients
+        return products
+
     def __call__(self) -> Floats:
         from scipy import sparse
 
@@ -139,7 +151,8 @@ class LinearisedScope(Scope):
     def _lonely(self) -> Lonely | None:
         reached = self._reach[1]
         # Calibration leaves a residual in every stratum, whichever the domain's rows are in.
-        return self._design.form.lonely(np.ones_like(reached) if self._design.calibrations else reached)
+        everywhere = self._design.calibrations or self.rows.borrowing
+        return self._design.form.lonely(np.ones_like(reached) if everywhere else reached)
 
     def spread(self, *statistics: Statistic) -> Spread:
         totals = [self.totals(statistic.tally) for statistic in statistics]
@@ -173,7 +186,7 @@ class LinearisedScope(Scope):
         from scipy import sparse
 
         cell, used = compress(key, units * count)
-        if len(used) * tally.width <= max(_MOST_DENSE, 4 * len(key) * len(tally.entries)):
+        if len(used) * tally.width <= max(_MOST_DENSE, 4 * len(key) * len(tally.entries)) or self.rows.borrowing:
             unit, domain = np.divmod(used, count)
             scores = statistic.linearise(tally.sums(self._score_weights, cell, len(used)), totals, domain)
             outputs = scores.shape[1]

@@ -50,7 +50,10 @@ class DeviationCovariance:
     deviations: Floats
 
     def __call__(self) -> Floats:
-        return self.deviations.T @ self.deviations
+        return self.against(self)
+
+    def against(self, other: "DeviationCovariance") -> Floats:
+        return self.deviations.T @ other.deviations
 
 
 class ReplicatedScope(Scope):

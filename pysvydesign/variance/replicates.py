@@ -24,14 +24,17 @@ def each_replicate(work: Callable[[int], _Result], count: int, rows: int) -> Ite
     if rows < _THREADED_ROWS:
         yield from progress(map(work, range(count)), "Replicates", count)
         return
-    with ThreadPoolExecutor(2) as pool:
-        step = 16  # bounds how many results wait in memory
-        done = (
-            result
-            for start in range(0, count, step)
-            for result in pool.map(work, range(start, min(start + step, count)))
-        )
-        yield from progress(done, "Replicates", count)
+
+    def in_pairs() -> Iterator[_Result]:
+        step = max(1, _MOST_BLOCK // rows)  # bounds how many results wait in memory
+        with ThreadPoolExecutor(1) as helper:
+            for start in range(0, count, 2 * step):
+                batch = range(start, min(start + 2 * step, count))
+                later = helper.submit(list, map(work, batch[len(batch) // 2 :]))
+                yield from map(work, batch[: len(batch) // 2])
+                yield from later.result()
+
+    yield from progress(in_pairs(), "Replicates", count)
 
 
 class Replicates(ABC):
@@ -68,13 +71,32 @@ class Stored(Replicates):
     """Columns as a file has them, to be multiplied by `base` unless that is None."""
 
     columns: Sequence[Floats]
-    base: Floats | None = None
+    base: Floats | None
+    #: Each column's sum, which checking them has already found.
+    sums: Floats
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "count", len(self.columns))
 
     def weights(self, replicate: int) -> Floats:
         return self.columns[replicate] if self.base is None else self.columns[replicate] * self.base
+
+    def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
+        length = len(self.columns[0])
+        is_dense = all(isinstance(column, int) for column, _ in tally.entries)
+        if rows.domain is not None or not is_dense or 4 * size < length or tally.width * length > _MOST_BLOCK:
+            yield from super().totals(tally, rows, size)
+            return
+        totals = np.zeros((self.count, 1, tally.width))
+        for column, amount in tally.entries:  # dot products run at the speed of memory
+            if amount is None and rows.index is None and self.base is None:
+                totals[:, 0, column] += self.sums
+                continue
+            vector = np.zeros(length)
+            vector[slice(None) if rows.index is None else rows.index] = 1 if amount is None else amount
+            vector = vector if self.base is None else vector * self.base
+            totals[:, 0, column] += [own @ vector for own in self.columns]
+        yield totals
 
 
 class ByUnit(Replicates):

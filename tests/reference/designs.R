@@ -61,7 +61,7 @@ for (base in c("clus1", "clus2", "strat", "clus1_jk")) {
     calibrate(d, ~stype + api99, known),
     tight(d, ~stype + api99, known, calfun = "raking"),
     tight(d, ~stype + api99, known, calfun = "logit", bounds = c(0.1, 4)),
-    tight(d, ~sch.wide + api99, colSums(model.matrix(~sch.wide + api99, apipop)), bounds = if (base == "strat") c(0.97, 1.03) else c(0.6, 1.6)),
+    tight(d, ~sch.wide + api99, colSums(model.matrix(~sch.wide + api99, apipop)), bounds = switch(base, strat = c(0.97, 1.03), clus1_jk = c(0.45, 2), c(0.6, 1.6))),
     # R's own rake() only approximates the linearised variance; this is the same estimator with the exact one.
     tight(d, ~stype + sch.wide, colSums(model.matrix(~stype + sch.wide, apipop)), calfun = "raking")
   )

@@ -95,14 +95,13 @@ BUILDERS |= {
     ),
     "lonely_post": lambda rule: build("lonely", rule).post_stratify("~sex", {"f": 1400, "m": 1500}),
 }
+BOUNDS = {"strat": (0.97, 1.03), "clus1_jk": (0.45, 2)}
 CALIBRATIONS = {
     "post": lambda base: build(base).post_stratify("~stype"),
     "linear": lambda base: build(base).calibrate("~stype + api99"),
     "raking": lambda base: build(base).calibrate("~stype + api99", calfun="raking"),
     "logit": lambda base: build(base).calibrate("~stype + api99", calfun="logit", bounds=(0.1, 4)),
-    "bounded": lambda base: build(base).calibrate(
-        "~sch.wide + api99", bounds=(0.97, 1.03) if base == "strat" else (0.6, 1.6)
-    ),
+    "bounded": lambda base: build(base).calibrate("~sch.wide + api99", bounds=BOUNDS.get(base, (0.6, 1.6))),
     "raked": lambda base: build(base).rake(["~stype", "~sch.wide"]),
 }
 for _base in ["clus1", "clus2", "strat", "clus1_jk"]:

@@ -16,6 +16,8 @@ class Distribution(ABC):
     scope: Scope
     #: Whether `steps` may fall or leave [0, 1].
     irregular = False
+    #: Whether `steps` is the whole function, rather than its values on a grid.
+    has_every_jump = True
 
     @property
     @abstractmethod
@@ -47,6 +49,10 @@ class Distribution(ABC):
         """The centre and variance of Woodruff's interval for the (domains, k) quantiles at shares p."""
         shares, variance = self.moments(quantiles)
         return np.clip(shares, 0, 1), variance
+
+    def residuals(self) -> dict[int, tuple[Floats, Floats]]:
+        """Each domain's fitted values and residuals, where the method has a working model."""
+        return {}
 
     def evaluate(self, points: Floats) -> Floats:
         """The (domains, k) estimates alone, at rising points."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, Ints, Position, offsets_of, stable_order
+from pysvydesign.arrays import Floats, Ints, Position, offsets_of, sort_order
 from pysvydesign.variance.contract import Scope
 
 #: Shares this close are equal. Without it, rounding would decide F(y) >= p, and the weights' scale would matter.
@@ -85,10 +85,8 @@ class Ranking:
 
     @classmethod
     def of(cls, scope: Scope, values: Floats) -> "Ranking":
-        order = np.argsort(values)
-        if scope.domain is not None:
-            order = order[stable_order(scope.domain[order], scope.count)]
-        offsets, ranked, shares = offsets_of(scope.sizes), values[order], scope.weights[order]
+        order, ranked = sort_order(values, scope.domain, scope.count)
+        offsets, shares = offsets_of(scope.sizes), scope.weights[order]
         lasts = offsets[1:][scope.sizes > 0] - 1
         for start, last in zip(offsets[:-1][scope.sizes > 0].tolist(), lasts.tolist(), strict=True):
             own = shares[start : last + 1]

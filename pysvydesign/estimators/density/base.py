@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, Ints, Position, divide, group_sums
+from pysvydesign.arrays import Floats, Ints, Position, divide
 from pysvydesign.estimators.density.kernels import Bounds
 from pysvydesign.estimators.quantile.inversion import Quantiles, invert_inside
 from pysvydesign.variance.contract import Scope, Statistic
@@ -88,11 +88,9 @@ class Density(ABC):
 
     def one_row(self, points: Floats) -> Floats:
         """What one more row at each point would add, typically."""
-        scope = self.scope
-        share = divide(group_sums(scope.domain, scope.weights**2, scope.count), scope.weight_sums**2)
         positions, bounds = self.axis.forward(points), self.axis.bounds
         inside = (positions >= bounds.low) & (positions <= bounds.high)
-        return share[:, None] * self.tallest_term(points) * self.axis.slope(points) * inside
+        return self.scope.typical_share[:, None] * self.tallest_term(points) * self.axis.slope(points) * inside
 
     def covariance(self, domain: int, points: Floats) -> Floats:
         own = self.only(domain)

@@ -10,7 +10,7 @@ from numpy.polynomial import hermite_e
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.estimators.density.kernels import Bounds
 
-_CELLS = 2048
+_CELLS = 2025  # odd, so that the median lies inside a cell and rounding cannot move it to the next
 _SPAN = 12  # robust standard deviations on either side of the median; farther tails add no roughness
 
 

@@ -32,6 +32,8 @@ class Quantiles(ABC):
     estimate: Floats
     #: How the limits are made, for the summary.
     description = "Woodruff"
+    #: Whether the limits allow for bias, so that their length gives a root mean squared error.
+    counts_bias = False
     #: The standard errors, where they do not come from the length of the interval.
     se: Floats | None = None
 
@@ -68,9 +70,10 @@ class _Inverted(Quantiles):
         self.inverse, self.distribution, self.scope = inverse, inverse.distribution, inverse.distribution.scope
         self.p = np.broadcast_to(p, (self.scope.count, p.shape[-1]))
         self.estimate = inverse(self.p)
+        self._rising = np.maximum.accumulate(self.estimate, axis=1)  # the smooth rule alone can fall
 
     def statistic(self) -> Statistic:
-        return self.distribution.statistic(self.estimate)
+        return self.distribution.statistic(self._rising)
 
 
 class Woodruff(_Inverted):
@@ -79,7 +82,7 @@ class Woodruff(_Inverted):
     def __init__(self, inverse: Inverse, p: Floats, interval_type: str) -> None:
         super().__init__(inverse, p)
         self.interval, self.description = WOODRUFF_INTERVALS[interval_type], f"Woodruff ({interval_type})"
-        self.share, variance = self.distribution.share_at_quantiles(self.estimate, self.p)
+        self.share, variance = self.distribution.share_at_quantiles(self._rising, self.p)
         self.share_se = np.sqrt(variance)
 
     def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
@@ -87,7 +90,7 @@ class Woodruff(_Inverted):
         exact = (self.share_se < 1e-13) & np.isfinite(critical)  # transformed intervals are 0 / 0 there
         shares = np.hstack([np.where(exact, self.share, limit) for limit in self.interval(evidence)])
         lower, upper = np.hsplit(invert_inside(self.inverse, shares), 2)
-        return lower, upper
+        return np.where(lower > upper, upper, lower), np.where(lower > upper, lower, upper)
 
 
 class ScoreTest(_Inverted):
@@ -148,6 +151,8 @@ class Replicated(_Inverted):
 def invert(distribution: Distribution, p: Floats, qrule: str, interval_type: str) -> Quantiles:
     check_choice("qrule", qrule, rules.RULES)
     check_choice("interval_type", interval_type, [*WOODRUFF_INTERVALS, "score", "quantile"])
+    if not distribution.has_every_jump and qrule not in ("math", "natural", "hf1", "interpolated", "smooth"):
+        raise SurveyError(f'qrule={qrule!r} counts rows, which this method\'s CDF does not have. Use "math".')
     inverse = Inverse(distribution, rules.RULES[qrule])
     if interval_type in WOODRUFF_INTERVALS:
         return Woodruff(inverse, p, interval_type)

@@ -83,10 +83,26 @@ def _continuous(steps: Steps, p: Floats, own: float, last: float) -> Floats:
     return _interpolate(Steps(steps.values, positions, steps.offsets), p)
 
 
+def smooth(steps: Steps, p: Floats) -> Floats:
+    """Kovačević's (3.3): the mean of the values, weighted by a normal kernel in (F - p) / jump."""
+    jumps, found = _jumps(steps), np.full(p.shape, np.nan)
+    for domain in np.flatnonzero(steps.sizes):
+        own = steps.offsets[domain] + np.flatnonzero(jumps[steps.own(domain)] > 1e-15)
+        if len(own):
+            squares = ((steps.shares[own] - p[domain, :, None]) / jumps[own]) ** 2
+            kernel = np.exp(np.maximum((squares.min(axis=1, keepdims=True) - squares) / 2, -700))
+            mean = kernel @ steps.values[own] / kernel.sum(axis=1)
+            found[domain] = np.clip(mean, steps.values[own[0]], steps.values[own[-1]])
+    return found
+
+
 RULES: dict[str, Rule] = {
     "math": math,
+    "natural": math,
     "school": school,
     "shahvaish": shah_vaish,
+    "interpolated": _interpolate,
+    "smooth": smooth,
     "hf1": math,
     "hf2": school,
     "hf3": even_rank,

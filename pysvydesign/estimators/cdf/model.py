@@ -1,0 +1,210 @@
+"""The working model y = μ(x) + σ(x) u, and sums of its residuals' CDF over a sample or a frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.errors import SurveyError
+from pysvydesign.estimators.cdf.pointwise import blocks
+from pysvydesign.progress import progress
+
+
+@dataclass(frozen=True)
+class Units:
+    """Rows of the model matrix, each with its σ and the number of units that it stands for."""
+
+    x: Floats
+    sigma: Floats
+    counts: Floats
+
+    def take(self, index: Ints) -> "Units":
+        return Units(self.x[index], self.sigma[index], self.counts[index])
+
+    @property
+    def leading(self) -> Floats:
+        """The last column, which is never the intercept unless that is all."""
+        return self.x[:, -1]
+
+    def collapsed(self) -> "Units":
+        """Sorted, which makes searches fast, and with equal neighbours merged."""
+        ranked = self.take(np.argsort(self.leading))
+        differs = (ranked.x[1:] != ranked.x[:-1]).any(axis=1) | (ranked.sigma[1:] != ranked.sigma[:-1])
+        starts = np.flatnonzero(np.append(True, differs))
+        return Units(ranked.x[starts], ranked.sigma[starts], np.add.reduceat(ranked.counts, starts))
+
+    def holds(self, sample: "Units") -> bool:
+        """Whether this collapsed frame has at least as many units at each sampled value as the sample has."""
+        values, needed = np.unique(sample.leading, return_counts=True)
+        running = np.append(0, np.cumsum(self.counts))
+        have = (
+            running[np.searchsorted(self.leading, values, side="right")]
+            - running[np.searchsorted(self.leading, values)]
+        )
+        return bool((have >= needed).all())
+
+
+@dataclass(frozen=True)
+class Data:
+    """One domain's sample, and its part of the frame, sampled units included."""
+
+    y: Floats
+    w: Floats
+    sample: Units
+    frame: Units
+    size: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A mean function f(x, *parameters), as `scipy.optimize.curve_fit` takes."""
+
+    function: Callable[..., Floats]
+    start: Floats
+
+    def __call__(self, x: Floats, parameters: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.function(x[:, 0] if x.shape[1] == 1 else x.T, *parameters), dtype=float)
+
+
+class Model:
+    """A fitted mean. `weights` are those of the least squares, apart from 1 / σ²."""
+
+    def __init__(
+        self, y: Floats, sample: Units, weights: Floats, curve: Curve | None = None, ratio: bool = False
+    ) -> None:
+        """`ratio` takes the slope of a lone x to be Σ w y / Σ w x, whatever σ is."""
+        self.y, self.sample, self.curve = y, sample, curve
+        self._root = np.sqrt(np.abs(weights)) / sample.sigma
+        self._gradient = sample.x
+        if curve is not None:
+            self.parameters = self._fit_curve(curve)
+        elif ratio and sample.x.shape[1] == 1:
+            if weights @ sample.leading == 0:
+                raise SurveyError("aux sums to zero in the sample, so there is no ratio. Pass intercept=True.")
+            self.parameters = np.array([weights @ y / (weights @ sample.leading)])
+        else:
+            self.parameters = self._fit_line(np.sign(weights))
+        self.fitted = self.predict(sample, self.parameters)
+        self.residuals = (y - self.fitted) / sample.sigma
+        # Rounding must not decide μ + σ u ≤ t where it is an equality, as when y is proportional to x.
+        self.nudge = 2e-13 * float(np.abs(y).max())
+
+    def _fit_line(self, signs: Floats) -> Floats:
+        scaled = self.sample.x * self._root[:, None]
+        norms = np.linalg.norm(scaled, axis=0)
+        basis, triangle = np.linalg.qr(scaled / np.where(norms > 0, norms, 1))
+        if len(scaled) < scaled.shape[1] or np.abs(np.diagonal(triangle)).min() < 1e-9:
+            raise SurveyError(
+                "The model for aux cannot be fitted: its terms are collinear in the sample, or outnumber the rows. "
+                "Drop a term, or merge domains."
+            )
+        inner = np.linalg.solve(basis.T @ (basis * signs[:, None]), basis.T @ (signs * self._root * self.y))
+        return np.linalg.solve(triangle, inner) / norms
+
+    def _fit_curve(self, curve: Curve) -> Floats:
+        from scipy import optimize
+
+        try:
+            fit = optimize.least_squares(
+                lambda parameters: (curve(self.sample.x, parameters) - self.y) * self._root,
+                curve.start,
+                jac="3-point",
+                x_scale="jac",
+                **dict.fromkeys(["xtol", "ftol", "gtol"], 1e-14),
+            )
+        except (TypeError, ValueError) as error:
+            raise SurveyError(
+                f"mean= could not be fitted ({error}). It must be f(x, *parameters), finite at start=."
+            ) from error
+        if not fit.success:
+            raise SurveyError("The fit of mean= did not converge. Give values nearer the answer in start=.")
+        self._gradient = fit.jac / self._root[:, None]
+        return fit.x
+
+    def predict(self, units: Units, parameters: Floats) -> Floats:
+        if self.curve is None:
+            return units.x @ parameters if len(parameters) > 1 else units.leading * parameters[0]
+        fitted = self.curve(units.x, parameters)
+        if fitted.shape != units.sigma.shape or not np.isfinite(fitted).all():
+            raise SurveyError("mean= must give one finite number for each unit, in the sample and in the population.")
+        return fitted
+
+    @cached_property
+    def parameter_changes(self) -> Floats:
+        """The (parameters, rows) derivative of the fit with respect to a factor on each row."""
+        return np.linalg.pinv(self._gradient * self._root[:, None]) * (self._root * (self.y - self.fitted))
+
+
+class ResidualCDF:
+    """G_j(t): the weighted share of the residuals u for which μ_j + σ_j u ≤ t."""
+
+    def __init__(self, model: Model, weights: Floats, parameters: Floats | None = None) -> None:
+        """`parameters` replace the model's own."""
+        self.model, self.parameters = model, model.parameters if parameters is None else parameters
+        self._fitted = model.predict(model.sample, self.parameters)
+        residuals = (model.y - self._fitted) / model.sample.sigma
+        self.order = np.argsort(residuals)
+        self._ranked = residuals[self.order]
+        self.shares = np.append(0, np.cumsum(weights[self.order]))
+        self.shares /= self.shares[-1]
+
+    def _ranks(self, t: Floats, fitted: Floats, sigma: Floats) -> Ints:
+        scaled = (t + self.model.nudge)[:, None] - fitted
+        scaled /= sigma
+        return np.searchsorted(self._ranked, scaled, side="right")
+
+    def ranks(self, t: Floats) -> Ints:
+        """How many residuals count towards each sampled row's G, as (points, rows)."""
+        return self._ranks(t, self._fitted, self.model.sample.sigma)
+
+    def ranks_at(self, t: Floats | float, units: Units) -> Ints:
+        """The same for any units, each at its own point."""
+        scaled = (t + self.model.nudge - self.model.predict(units, self.parameters)) / units.sigma
+        return np.searchsorted(self._ranked, scaled, side="right")
+
+    def in_sample(self, t: Floats) -> Floats:
+        return self.shares[self.ranks(t)]
+
+    def units_by_rank(self, t: Floats, units: Units) -> Floats:
+        """The (points, rows + 1) number of units for which so many residuals count."""
+        fitted, slots = self.model.predict(units, self.parameters), len(self.shares)
+        found = np.empty((len(t), slots))
+        for block in progress(list(blocks(len(t), len(fitted))), "Population"):
+            ranks = self._ranks(t[block], fitted, units.sigma)
+            found[block] = [np.bincount(own, units.counts, slots) for own in ranks]
+        return found
+
+    def total(self, t: Floats, units: Units) -> Floats:
+        """Σ G_j(t) over the units."""
+        return self.units_by_rank(t, units) @ self.shares
+
+    def units_by_residual(self, t: Floats, units: Units) -> Floats:
+        """For each row's residual u, the (points, rows) number of units with μ_j + σ_j u ≤ t."""
+        reached = np.empty((len(t), len(self.order)))
+        reached[:, self.order] = np.cumsum(self.units_by_rank(t, units)[:, :0:-1], axis=1)[:, ::-1]
+        return reached
+
+    def span(self, units: Units) -> tuple[float, float]:
+        fitted, y = self.model.predict(units, self.parameters), self.model.y
+        low, high = (fitted + units.sigma * self._ranked[0]).min(), (fitted + units.sigma * self._ranked[-1]).max()
+        return float(min(low, y.min())), float(max(high, y.max()))
+
+
+def parameter_axes(model: Model) -> tuple[Floats, Floats]:
+    """Moves of the parameters by one standard error along each principal axis, and each row's share in each.
+
+    An estimate is a sum of steps, so its slope is taken across such a move rather than at a point.
+    """
+    axes, lengths, by_row = np.linalg.svd(model.parameter_changes, full_matrices=False)
+    return axes.T * lengths[:, None], by_row
+
+
+def parameter_part(model: Model, value: Callable[[Floats], Floats]) -> Floats:
+    """How a (points,) function of the parameters moves with a factor on each row, as (points, rows)."""
+    moves, by_row = parameter_axes(model)
+    return (
+        np.array([(value(model.parameters + move) - value(model.parameters - move)) / 2 for move in moves]).T @ by_row
+    )

@@ -1,0 +1,1 @@
+"""Distribution functions of small domains (Kovačević), all domains in one pass."""

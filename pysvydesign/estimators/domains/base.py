@@ -1,0 +1,85 @@
+"""What a small-domain estimator offers. Its error has a part that all domains share, and a part of each one's own."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.estimators.cdf.steps import Steps
+from pysvydesign.variance.tally import Tally
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """At one point, a row's influence on domain d is `shared` @ `loadings[d]`, plus `own` if the row is in d."""
+
+    shared: Tally
+    loadings: Floats
+    own: Floats
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What the borrowed information says of the indicators at one point."""
+
+    of_rows: Floats
+    #: For each domain: the mean of that over its units, and the mean variance of their indicators about it.
+    of_domains: Floats
+    variance: Floats
+    #: The error that the estimator would make in each domain if the borrowed information were right.
+    bias: Floats
+
+
+class DomainEstimator(ABC):
+    y: Floats
+    w: Floats
+    domain: Ints  # of each row
+    sizes: Floats  # of each domain in the population
+    #: The share of its domain's estimate that each row carries directly, beside what is borrowed.
+    direct_shares: Floats
+    #: Why the estimator is undefined in some domains.
+    undefined: dict[str, Ints]
+    irregular = False
+
+    @abstractmethod
+    def evaluate(self, points: Floats) -> Floats:
+        """At (domains, k) points."""
+
+    @abstractmethod
+    def borrowed(self, points: Floats) -> Floats:
+        """The purely synthetic CDFs, at (domains, k) points."""
+
+    @abstractmethod
+    def linearise(self, t: float) -> Linearisation: ...
+
+    @abstractmethod
+    def expect(self, t: float) -> Expectation: ...
+
+    @property
+    @abstractmethod
+    def span(self) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def steps_of(self, domain: int) -> Steps:
+        """One domain's genuine CDF."""
+
+    @abstractmethod
+    def invert(self, p: Floats, borrowed: bool = False) -> Floats:
+        """The natural quantiles at (domains, k) shares, of the estimates or of the synthetic CDFs."""
+
+    def jumps(self, domain: int) -> Floats | None:
+        """The weight (2.16) of each row in one domain's estimate, if the estimator is a reweighting."""
+        return None
+
+    @cached_property
+    def defined(self) -> Floats:
+        """1 for each domain with an estimate, and NaN for the others."""
+        flags = np.ones(len(self.sizes))
+        for domains in self.undefined.values():
+            flags[domains] = np.nan
+        return flags
+
+    def everywhere(self, points: Floats) -> Floats:
+        return np.broadcast_to(points, (len(self.sizes), points.shape[-1]))

@@ -1,0 +1,95 @@
+"""Quantiles of small domains, and the bootstrap proportional to jumps of Kovačević's section 4."""
+
+import numpy as np
+from scipy import special
+
+from pysvydesign.arrays import Floats
+from pysvydesign.errors import SurveyError
+from pysvydesign.estimators.domains.base import DomainEstimator
+from pysvydesign.estimators.domains.uncertainty import Uncertainty
+from pysvydesign.estimators.quantile import rules
+from pysvydesign.estimators.quantile.inversion import Quantiles
+from pysvydesign.progress import progress
+from pysvydesign.variance.contract import Statistic, Total
+from pysvydesign.variance.intervals import critical_value
+from pysvydesign.variance.tally import Tally
+
+MOST_INFLUENCE = 50_000_000  # entries of an estimates × rows array
+_ERROR_POINTS = 41
+
+
+def influence_statistic(uncertainty: Uncertainty, points: Floats) -> Statistic:
+    """Has the covariance of all domains' estimates at their (domains, k) points."""
+    if points.size * len(uncertainty.estimator.y) > MOST_INFLUENCE:
+        raise SurveyError("The covariance of so many domains and points would not fit in memory. Ask for fewer points.")
+    return Total(Tally.of_columns(list(uncertainty.influence(np.arange(len(points)), points))))
+
+
+def by_rule(estimator: DomainEstimator, rule: rules.Rule, p: Floats) -> Floats:
+    if rule is rules.math:
+        return estimator.invert(p)
+    return np.vstack([rule(estimator.steps_of(d), p[d : d + 1]) for d in progress(range(len(p)), "Domains")])
+
+
+class DomainQuantiles(Quantiles):
+    """Woodruff's interval, with F's error read from a grid, and held to the sampled range.
+
+    A curve with a few large jumps would often give an interval of no width, so the interval is widened to
+    the one that the synthetic curve's slope gives.
+    """
+
+    def __init__(self, uncertainty: Uncertainty, rule: rules.Rule, p: Floats, counts_bias: bool, df: Floats) -> None:
+        self.uncertainty, self.rule, self.counts_bias = uncertainty, rule, counts_bias
+        self.estimator, self.scope = uncertainty.estimator, uncertainty.whole
+        self.description = "Woodruff, on " + ("the estimated RMSE" if counts_bias else "the design variance")
+        self.p = self.estimator.everywhere(p)
+        self.estimate = by_rule(self.estimator, rule, self.p)
+        grid = np.unique(self.estimate[~np.isnan(self.estimate)])
+        if len(grid) > _ERROR_POINTS:
+            grid = np.unique(np.quantile(grid, np.linspace(0, 1, _ERROR_POINTS), method="inverted_cdf"))
+        errors = uncertainty.at(grid if len(grid) else np.zeros(1))
+        design, total = (
+            np.sqrt(
+                [np.interp(at, grid, own) if len(grid) else at for at, own in zip(self.estimate, square, strict=True)]
+            )
+            for square in (errors.variance, errors.mse)
+        )
+        self._error = total if counts_bias else design
+        if counts_bias:
+            critical = critical_value(0.95, df)[:, None]
+            lower, upper = self._interval(critical * design)
+            self.se = (upper - lower) / (2 * critical)
+
+    def _interval(self, margin: Floats) -> tuple[Floats, Floats]:
+        gaps = np.where(np.isnan(margin) | np.isnan(self.estimate), np.nan, 1)
+        margins = np.nan_to_num(np.hstack([-margin, margin]))
+        own = by_rule(self.estimator, self.rule, np.clip(np.tile(self.p, 2) + margins, 0, 1))
+        centre = np.tile(np.nan_to_num(self.estimator.borrowed(np.nan_to_num(self.estimate))), 2)
+        lent = self.estimator.invert(np.clip(centre + margins, 0, 1), borrowed=True)
+        ends = np.stack([*np.hsplit(own, 2), *np.hsplit(lent, 2), self.estimate])
+        return ends.min(axis=0) * gaps, ends.max(axis=0) * gaps
+
+    def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        return self._interval(critical * self._error)
+
+    def statistic(self) -> Statistic:
+        return influence_statistic(self.uncertainty, self.estimate)
+
+
+def jump_bootstrap(y: Floats, jumps: Floats, points: Floats, replicates: int, rng: np.random.Generator) -> Floats:
+    """The standard deviation at rising points of the empirical CDF of ν rows, drawn in proportion to their jumps."""
+    rows = int(np.count_nonzero(jumps > 0))
+    masses = np.maximum(np.bincount(np.searchsorted(points, y), jumps, len(points) + 1), 0)
+    drawn = rng.multinomial(rows, masses / masses.sum(), size=replicates)
+    return (np.cumsum(drawn, axis=1)[:, :-1] / rows).std(axis=0, ddof=1)
+
+
+def exact_bootstrap_mse(y: Floats, jumps: Floats, p: Floats) -> Floats:
+    """The mean squared distance of that bootstrap's natural quantile from the estimate, without drawing."""
+    kept = np.flatnonzero(jumps > 0)
+    order = kept[np.argsort(y[kept])]
+    values, shares, rows = y[order], np.minimum(np.cumsum(jumps[order]) / jumps[order].sum(), 1), len(order)
+    estimate = values[np.minimum(np.searchsorted(shares, p - 1e-10), rows - 1)]
+    rank = np.maximum(np.ceil(rows * p - 1e-9), 1)[:, None]
+    at_or_below = special.betainc(rank, rows - rank + 1, shares)  # P(Binomial(ν, F) ≥ rank)
+    return (np.diff(at_or_below, prepend=0) * (values - estimate[:, None]) ** 2).sum(axis=1)

@@ -1,0 +1,125 @@
+"""Small-domain estimators from one regression over all domains: the model-based (2.5) and the generalised (2.12)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints, group_sums, offsets_of
+from pysvydesign.estimators.cdf.model import Model, ResidualCDF, Units, parameter_axes
+from pysvydesign.estimators.cdf.pointwise import grid_for, isotonic
+from pysvydesign.estimators.cdf.steps import TOLERANCE, Steps
+from pysvydesign.estimators.domains.base import DomainEstimator, Expectation, Linearisation
+from pysvydesign.progress import progress
+from pysvydesign.variance.tally import Tally
+
+_CLASSES = 40  # of residuals, for the variance only: rows of one class share their influence
+
+
+class Regression(DomainEstimator):
+    """(Σ_U G + Σ_s c (I - G)) / N_d: c is 1 with an unweighted G, or C w with a weighted one."""
+
+    def __init__(
+        self, model: Model, w: Floats, domain: Ints, frame: Units, frame_domain: Ints, coefficient: float | None
+    ) -> None:
+        """`coefficient` is C, or None for the model-based estimator."""
+        self.y, self.w, self.domain, self.model, self.undefined = model.y, w, domain, model, {}
+        self._frame, self._frame_domain = frame, frame_domain
+        self.sizes = np.bincount(frame_domain).astype(float)
+        self._residual_weights = np.ones(len(w)) if coefficient is None else w
+        self._counts = self._residual_weights * (1 if coefficient is None else coefficient)
+        self.direct_shares, self._cdf = self._counts / self.sizes[domain], ResidualCDF(model, self._residual_weights)
+        self.irregular = coefficient is not None or not frame.collapsed().holds(model.sample)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self._cdf.span(self._frame)
+
+    def _mean(self, of_frame: Floats, of_rows: Floats | float = 0.0) -> Floats:
+        """Each domain's sum over the frame, plus its sum of c × the rows' values, over N_d."""
+        count = len(self.sizes)
+        return (
+            group_sums(self._frame_domain, of_frame, count) + group_sums(self.domain, self._counts * of_rows, count)
+        ) / self.sizes
+
+    def _estimate(self, t: Floats, cdf: ResidualCDF) -> Floats:
+        in_sample = cdf.shares[cdf.ranks_at(t[self.domain], self.model.sample)]
+        return self._mean(
+            cdf.shares[cdf.ranks_at(t[self._frame_domain], self._frame)], (self.y <= t[self.domain]) - in_sample
+        )
+
+    def evaluate(self, points: Floats) -> Floats:
+        return np.column_stack([self._estimate(t, self._cdf) for t in progress(points.T, "Points")])
+
+    def borrowed(self, points: Floats) -> Floats:
+        cdf = self._cdf
+        return np.column_stack(
+            [self._mean(cdf.shares[cdf.ranks_at(t[self._frame_domain], self._frame)]) for t in points.T]
+        )
+
+    @cached_property
+    def genuine(self) -> Steps:
+        """All domains' repaired CDFs on one grid."""
+        grid, count = grid_for(self.y, self.span, len(self._frame_domain)), len(self.sizes)
+        steps = Steps(
+            np.tile(grid, count), self.evaluate(self.everywhere(grid)).ravel(), offsets_of(np.full(count, len(grid)))
+        )
+        return isotonic(steps) if self.irregular else steps.repaired()
+
+    def steps_of(self, domain: int) -> Steps:
+        own = self.genuine.own(domain)
+        return Steps(self.genuine.values[own], self.genuine.shares[own], np.array([0, own.stop - own.start]))
+
+    def invert(self, p: Floats, borrowed: bool = False) -> Floats:
+        low, high = (np.full(p.shape, end) for end in self.span)
+        if not borrowed:  # the repaired grid picks the cell, where the raw curve may cross p more than once
+            above = self.genuine.first_reaching(p)
+            low, high = self.genuine.values[self.genuine.within(above - 1)], self.genuine.values[above]
+        for _ in range(20 if borrowed else 40):
+            middle = (low + high) / 2
+            reached = (self.borrowed if borrowed else self.evaluate)(middle) >= p - TOLERANCE
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high
+
+    @cached_property
+    def _shared(self) -> tuple[Tally, Ints, list[tuple[ResidualCDF, ResidualCDF]]]:
+        """Columns for each class of residuals and each axis of the parameters; the classes' bounds; moved fits."""
+        rows, weights = len(self.y), self._residual_weights
+        bounds = np.unique(np.linspace(0, rows, _CLASSES + 1).astype(np.intp))
+        member = np.empty(rows, dtype=np.intp)
+        member[self._cdf.order] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+        moves, by_row = parameter_axes(self.model)
+        classes = Tally([(member, weights / (weights.sum() * self.w))], len(bounds) - 1)
+        moved = [
+            tuple(ResidualCDF(self.model, weights, self.model.parameters + sign * move) for sign in (1, -1))
+            for move in moves
+        ]
+        return Tally.side_by_side([classes, Tally.of_columns(list(by_row / self.w))]), bounds, moved  # type: ignore[return-value]
+
+    def linearise(self, t: float) -> Linearisation:
+        (shared, bounds, moved), cdf, count = self._shared, self._cdf, len(self.sizes)
+        in_sample, width = cdf.ranks_at(t, self.model.sample), len(bounds) - 1
+        ranks = np.concatenate([cdf.ranks_at(t, self._frame), in_sample])
+        counts = np.concatenate([np.ones(len(self._frame_domain)), -self._counts])
+        # A unit's G holds all of the classes below its rank, and part of the class that the rank is in.
+        own_class = np.minimum(np.searchsorted(bounds, ranks, side="right") - 1, width - 1)
+        low, high = cdf.shares[bounds[own_class]], cdf.shares[bounds[own_class + 1]]
+        key = np.concatenate([self._frame_domain, self.domain]) * width + own_class
+        whole, part = (
+            group_sums(key, amounts, count * width).reshape(count, width)
+            for amounts in (counts, counts * (cdf.shares[ranks] - low) / (high - low))
+        )
+        loadings = (whole.sum(axis=1, keepdims=True) - np.cumsum(whole, axis=1) + part) / self.sizes[:, None]
+        loadings -= (loadings @ np.diff(cdf.shares[bounds]))[:, None]
+        everywhere = np.full(count, t)
+        slopes = [(self._estimate(everywhere, up) - self._estimate(everywhere, down)) / 2 for up, down in moved]
+        own = self.direct_shares * ((self.y <= t) - cdf.shares[in_sample]) / self.w
+        return Linearisation(shared, np.column_stack([loadings, *slopes]), own)
+
+    def expect(self, t: float) -> Expectation:
+        cdf, rows = self._cdf, len(self.y)
+        chances = cdf.shares[cdf.ranks_at(t, self._frame)]
+        softened = (rows * chances + 0.5) / (rows + 1)
+        of_rows = cdf.shares[cdf.ranks_at(t, self.model.sample)]
+        return Expectation(
+            of_rows, self._mean(chances), self._mean(softened * (1 - softened)), np.zeros(len(self.sizes))
+        )

@@ -1,0 +1,176 @@
+"""Quantile estimators that use the known quantiles of an auxiliary variable (Arnab's sections 23.3 and 23.4)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from pysvydesign.arrays import Floats, Ints, divide, group_sums
+from pysvydesign.errors import SurveyError
+from pysvydesign.estimators.boundaries import SCHEMES, pool
+from pysvydesign.estimators.cdf.steps import Steps
+from pysvydesign.estimators.quantile import rules
+from pysvydesign.estimators.quantile.inversion import Quantiles, invert_inside
+from pysvydesign.variance.contract import Influence, Scope, Statistic
+
+
+@dataclass(frozen=True)
+class Known:
+    """One domain's sample, and its part of the frame, sorted."""
+
+    y: Floats
+    x: Floats
+    w: Floats
+    frame: Floats
+    rule: rules.Rule
+
+    def frame_quantile(self, p: float) -> float:
+        if self.rule is rules.math:
+            return float(self.frame[max(int(np.ceil(p * len(self.frame) - 1e-9)) - 1, 0)])
+        return WeightedQuantile.of(self.frame, np.ones(len(self.frame)), self.rule).at(p)
+
+
+@dataclass(frozen=True)
+class WeightedQuantile:
+    steps: Steps
+    rule: rules.Rule
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats, rule: rules.Rule) -> "WeightedQuantile":
+        distinct, codes, ties = np.unique(values, return_inverse=True, return_counts=True)
+        running = np.cumsum(np.bincount(codes, weights))
+        return cls(Steps(distinct, running / running[-1], np.array([0, len(distinct)]), ties).repaired(), rule)
+
+    def __call__(self, p: Floats) -> Floats:
+        return self.rule(self.steps, p)
+
+    def at(self, p: float) -> float:
+        return float(self(np.array([[min(max(p, 0), 1)]]))[0, 0])
+
+
+@dataclass(frozen=True)
+class Found:
+    estimate: float
+    influence: Floats
+    #: For Woodruff's interval: the quantile function, and the share that `influence` belongs to. Else it is Wald's.
+    inverse: WeightedQuantile | None = None
+    share: float = np.nan
+
+
+Method: TypeAlias = Callable[[Known, float], Found]
+
+
+def _linearised(values: Floats, known: Known, p: float) -> tuple[float, Floats]:
+    """A sample quantile and its influence, with the density taken across about two standard errors of F."""
+    inverse, total = WeightedQuantile.of(values, known.w, known.rule), known.w.sum()
+    estimate, window = inverse.at(p), 2 * np.sqrt(max(p * (1 - p), 1 / len(values)) * (known.w @ known.w)) / total
+    low, high = max(p - window, 0), min(p + window, 1)
+    below = values <= estimate
+    return estimate, (below @ known.w / total - below) / total * (inverse.at(high) - inverse.at(low)) / (high - low)
+
+
+def ratio(known: Known, p: float) -> Found:
+    """(23.3.3)."""
+    (y, on_y), (x, on_x), true_x = (
+        _linearised(known.y, known, p),
+        _linearised(known.x, known, p),
+        known.frame_quantile(p),
+    )
+    if x <= 0 or true_x <= 0:
+        raise SurveyError(
+            f'The {p:g} quantile of aux is not positive, so it has no ratio. Use method="quantile_difference".'
+        )
+    return Found(y * true_x / x, (on_y - y / x * on_x) * true_x / x)
+
+
+def difference(known: Known, p: float) -> Found:
+    """(23.3.4)."""
+    (y, on_y), (x, on_x) = _linearised(known.y, known, p), _linearised(known.x, known, p)
+    if known.w @ known.x == 0:
+        raise SurveyError('aux sums to zero in the sample, so there is no ratio. Use method="stratification".')
+    slope = float(known.w @ known.y / (known.w @ known.x))
+    return Found(y - slope * (x - known.frame_quantile(p)), on_y - slope * on_x)
+
+
+@dataclass(frozen=True)
+class _Classes:
+    """Classes of x cut at its population quantiles: at p itself for two classes, and evenly for more."""
+
+    row: Ints
+    shares: Floats  # of the population
+    levels: Floats  # the probabilities at which the classes are cut
+
+    @classmethod
+    def of(cls, known: Known, p: float, count: int) -> "_Classes":
+        levels = np.array([p]) if count == 2 else np.arange(1, count) / count
+        cuts = (
+            SCHEMES["equal"](known.frame, count)
+            if count != 2
+            else known.frame[[max(int(np.ceil(p * len(known.frame) - 1e-9)) - 1, 0)]]
+        )
+        pools = pool(np.bincount(np.searchsorted(cuts, known.x), minlength=count), 1)
+        kept = np.flatnonzero(np.diff(pools))
+        sizes = np.diff(np.searchsorted(known.frame, cuts[kept], side="right"), prepend=0, append=len(known.frame))
+        return cls(np.searchsorted(cuts[kept], known.x), sizes / len(known.frame), levels[kept])
+
+    def means(self, values: Floats, weights: Floats) -> Floats:
+        return divide(*(group_sums(self.row, own, len(self.shares)) for own in (weights * values, weights)))
+
+    def factors(self, weights: Floats) -> Floats:
+        """Take each row's weight to its poststratified share."""
+        return divide(self.shares, group_sums(self.row, weights, len(self.shares)))[self.row]
+
+    def influence(self, below: Floats, weights: Floats) -> Floats:
+        return (below - self.means(below, weights)[self.row]) * self.factors(weights)
+
+
+def stratification(known: Known, p: float, classes: int) -> Found:
+    """Kuk and Mak's (23.4.7) and (23.4.15)."""
+    cut = _Classes.of(known, p, classes)
+    inverse = WeightedQuantile.of(known.y, known.w * cut.factors(known.w), known.rule)
+    return Found(inverse.at(p), cut.influence(1.0 * (known.y <= inverse.at(p)), known.w), inverse, p)
+
+
+def position(known: Known, p: float, classes: int) -> Found:
+    """Kuk and Mak's (23.4.5) and (23.4.14): the sample quantile at the position where the true one is expected."""
+    cut, inverse = _Classes.of(known, p, classes), WeightedQuantile.of(known.y, known.w, known.rule)
+    sample_cuts = WeightedQuantile.of(known.x, known.w, rules.math)(cut.levels[None])[0]
+    below = 1.0 * (known.y <= inverse.at(p))
+    rates = _Classes(np.searchsorted(sample_cuts, known.x), cut.shares, cut.levels).means(below, known.w)
+    rates = np.where(
+        np.isnan(rates), cut.means(below, known.w), rates
+    )  # tied x can leave a class of the sample's empty
+    share = float(group_sums(cut.row, known.w, len(rates)) @ rates / known.w.sum())
+    estimate = inverse.at(share)
+    return Found(estimate, cut.influence(1.0 * (known.y <= estimate), known.w), inverse, share)
+
+
+class AuxiliaryQuantiles(Quantiles):
+    def __init__(self, scope: Scope, domains: list[Known | None], method: Method, p: Floats) -> None:
+        self.scope = scope
+        self._found = {
+            (d, k): method(own, float(share)) for d, own in enumerate(domains) if own for k, share in enumerate(p)
+        }
+        self.estimate, self._influence = np.full((scope.count, len(p)), np.nan), np.empty((len(p), len(scope.weights)))
+        for (domain, column), found in self._found.items():
+            self.estimate[domain, column], self._influence[column, scope.members(domain)] = (
+                found.estimate,
+                found.influence,
+            )
+        self._deviation = np.sqrt(scope.spread(self.statistic()).variance).reshape(self.estimate.shape)
+        if all(found.inverse is None for found in self._found.values()):
+            self.se, self.description = self._deviation, "Wald"
+
+    def statistic(self) -> Statistic:
+        return Influence(self.scope, self.estimate, self._influence)
+
+    def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        margin = critical * self._deviation
+        lower, upper = self.estimate - margin, self.estimate + margin
+        for place, found in self._found.items():
+            if found.inverse is not None:
+                lower[place], upper[place] = invert_inside(
+                    found.inverse, found.share + margin[place] * np.array([[-1, 1]])
+                )[0]
+        return lower, upper

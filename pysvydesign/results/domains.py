@@ -1,0 +1,199 @@
+"""The result of `svydomaincdf`."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats, Ints, Seed
+from pysvydesign.errors import SurveyError, check_choice, check_count, suggestion
+from pysvydesign.estimators.cdf.pointwise import hold_between
+from pysvydesign.estimators.domains import quantiles
+from pysvydesign.estimators.domains.regression import Regression
+from pysvydesign.estimators.domains.uncertainty import Uncertainty
+from pysvydesign.estimators.quantile.rules import RULES
+from pysvydesign.results.cdf import StepEstimates
+from pysvydesign.results.layout import Context, Layout, Points
+from pysvydesign.results.quantiles import QuantileEstimates, read_shares
+from pysvydesign.variance import intervals
+from pysvydesign.variance.band import cdf_band, sup_t
+from pysvydesign.variance.contract import Total
+from pysvydesign.variance.intervals import Evidence, ForProportion
+from pysvydesign.variance.tally import Tally
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS = 100
+
+
+class DomainEstimates(StepEstimates):
+    """The distribution functions of all domains. `se` is the design's; `rmse` also counts the bias of borrowing."""
+
+    def __init__(
+        self,
+        context: Context,
+        name: str,
+        uncertainty: Uncertainty,
+        at: Points,
+        basis: str,
+        monotone: bool,
+        index: pd.Index,
+    ) -> None:
+        """`basis` is what intervals rest on: "rmse" or "design". `index` labels the sampled rows."""
+        self._uncertainty, self._estimator, self._at = uncertainty, uncertainty.estimator, at
+        self._basis, self._monotone, self._row_labels = basis, monotone, index
+        layout = Layout.of_grids([name], "at", len(context.n), [at.given])
+        errors = uncertainty.at(at.rising)
+        estimate, se, rmse = (
+            own[:, at.position].ravel()
+            for own in (self._evaluate(0, at.rising), np.sqrt(errors.variance), np.sqrt(errors.mse))
+        )
+        interval = ForProportion(intervals.logit)
+        super().__init__(
+            "Distribution functions of domains",
+            context,
+            layout,
+            estimate,
+            se,
+            None,
+            interval=interval,
+            extra={"rmse": rmse},
+        )
+
+    @property
+    def rmse(self) -> pd.Series:
+        """The estimated root mean squared errors. They hold on average over domains, not for each one."""
+        return self._series(self._extra["rmse"], "rmse")
+
+    def _evaluate(self, variable: int, points: Floats) -> Floats:
+        raw = self._estimator.evaluate(self._estimator.everywhere(points))
+        if self._monotone and isinstance(self._estimator, Regression) and self._estimator.irregular:
+            return hold_between(self._estimator.genuine, raw, points)
+        return np.clip(raw, 0, 1) if self._monotone else raw
+
+    def _limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        if self._basis == "design":
+            return super()._limits(critical, level)
+        lower, upper = intervals.wald(
+            Evidence(self._estimate, self._extra["rmse"], self._by_row(critical), None, level)
+        )
+        return np.clip(lower, 0, 1), np.clip(upper, 0, 1)
+
+    def _covariance_matrix(self) -> Floats:
+        statistic = quantiles.influence_statistic(self._uncertainty, self._estimator.everywhere(self._at.given))
+        return self._uncertainty.whole.spread(statistic).covariance()
+
+    def _curve_band(
+        self, domain: int, variable: int, rows: Ints, level: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        points, estimate, df = self._layout.points[rows], self._estimate[rows], float(self._context.df[domain])
+        if self._basis == "design":
+
+            def covariance(chosen: Ints) -> Floats:
+                influence = self._uncertainty.influence(np.array([domain]), points[None, chosen])
+                return self._uncertainty.whole.spread(Total(Tally.of_columns(list(influence)))).covariance()
+
+            return cdf_band(estimate, self._se[rows], covariance, int(self._context.n[domain]), df, level, rng)
+        # Under the model behind the RMSE, errors are correlated as a Brownian bridge is.
+        ranked = np.sort(self._estimator.y)
+        shares = np.unique(np.searchsorted(ranked, points[:: -(-len(points) // 100)], side="right")) / len(ranked)
+        margin = (
+            sup_t(np.minimum.outer(shares, shares) - np.outer(shares, shares), df, level, rng)
+            * self._extra["rmse"][rows]
+        )
+        return np.clip(estimate - margin, 0, 1), np.clip(estimate + margin, 0, 1)
+
+    def quantile(self, p: Any, *, qrule: str = "math") -> QuantileEstimates:
+        """Each domain's quantiles with intervals. `qrule` is `"math"` (natural), `"interpolated"` or `"smooth"`."""
+        check_choice("qrule", qrule, ("math", "natural", "interpolated", "smooth"))
+        shares, context = read_shares(p), self._context
+        part = quantiles.DomainQuantiles(
+            self._uncertainty, RULES[qrule], shares.rising, self._basis == "rmse", context.df
+        )
+        context = replace(context, facts=context.facts | {"Quantile rule": qrule, "Intervals": part.description})
+        return QuantileEstimates(context, self._layout.variables, [part], shares)
+
+    def _choose(self, domains: Any) -> Ints:
+        labels = list(self._context.domains.values())
+        known = labels[0].tolist() if len(labels) == 1 else list(zip(*labels, strict=True))
+        if domains is None:
+            return np.arange(len(known))
+        wanted = [domains] if isinstance(domains, tuple) or not pd.api.types.is_list_like(domains) else list(domains)
+        for label in wanted:
+            if label not in known:
+                raise SurveyError(f"There is no domain {label!r}.{suggestion(label, known)}")
+        return np.array([known.index(label) for label in wanted], dtype=np.intp)
+
+    def _jumps(self, domain: int) -> Floats:
+        jumps = self._estimator.jumps(domain)
+        if jumps is None:
+            raise SurveyError('"m" and "greg" jump at predicted values too, so they have no jump weights. "dm0" has.')
+        return jumps
+
+    def jump_weights(self, domains: Any = None) -> pd.DataFrame:
+        """The weight of each sampled row (rows) in each domain's estimate (columns), which sum to 1.
+
+        `domains` is a label or a list of labels. A domain without an estimate has NaN.
+        """
+        chosen = self._choose(domains)
+        if len(chosen) * len(self._row_labels) > quantiles.MOST_INFLUENCE:
+            raise SurveyError("The jump weights of so many domains would not fit in memory. Name a few in domains=.")
+        return pd.DataFrame(
+            np.column_stack([self._jumps(d) for d in chosen]), self._row_labels, self._domain_index(chosen)
+        )
+
+    def _domain_index(self, domains: Ints, **others: Any) -> pd.Index:
+        columns = self._context.by_columns(domains) | others
+        index = pd.MultiIndex.from_arrays(list(columns.values()), names=list(columns))
+        return index if len(columns) > 1 else index.get_level_values(0)
+
+    def jump_bootstrap(self, *, replicates: int = 1000, rng: Seed = None) -> pd.Series:
+        """Standard errors by Kovačević's bootstrap, which draws rows in proportion to their jumps.
+
+        They tend to √(F (1 - F) / ν), for ν rows with a jump. That ignores both the design and the bias.
+        """
+        generator, count = np.random.default_rng(rng), check_count("replicates", replicates, least=2, most=10**6)
+        found = np.full((len(self._context.n), len(self._at.rising)), np.nan)
+        for domain in np.flatnonzero(self._estimator.defined == 1):
+            found[domain] = quantiles.jump_bootstrap(
+                self._estimator.y, self._jumps(int(domain)), self._at.rising, count, generator
+            )
+        return self._series(found[:, self._at.position].ravel(), "se")
+
+    def exact_bootstrap_mse(self, p: Any) -> pd.Series:
+        """The natural quantile's mean squared error under `jump_bootstrap`, exactly. It has the same faults."""
+        shares, count = read_shares(p).given, len(self._context.n)
+        found = np.full((count, len(shares)), np.nan)
+        for domain in np.flatnonzero(self._estimator.defined == 1):
+            found[domain] = quantiles.exact_bootstrap_mse(self._estimator.y, self._jumps(int(domain)), shares)
+        index = self._domain_index(np.repeat(np.arange(count), len(shares)), quantile=np.tile(shares, count))
+        return pd.Series(found.ravel(), index, name="mse")
+
+    def plot_domains(self, domains: Any = None, *, level: float = 0.95) -> "list[Axes]":
+        """Small multiples: each domain's estimate and intervals, with its direct estimate in grey. Returns the Axes."""
+        from pysvydesign.results import plots
+
+        chosen, context, estimator = self._choose(domains), self._context, self._estimator
+        if len(chosen) > _MOST_PANELS:
+            raise SurveyError(
+                f"{len(chosen):,} domains are too many for one figure. Name up to {_MOST_PANELS} in domains=."
+            )
+        names = [f"{plots.curve_name(context, self._layout, d, 0)} (n = {context.n[d]})" for d in chosen]
+        caption = f"Estimate with {plots.shading(level, False)}; direct estimate in grey"
+        axes, (lower, upper) = (
+            plots.panels(names, context.label(self._layout.variables[0]), caption),
+            self._checked_limits(level),
+        )
+        curves = self._layout.curves()
+        for ax, domain in zip(axes, chosen, strict=True):
+            rows = self._rising(curves[domain][2])[0]
+            points, own = self._layout.points[rows], np.flatnonzero(estimator.domain == domain)
+            plots.draw_steps(ax, points, self._estimate[rows], (lower[rows], upper[rows]), "C0", whole=False)
+            if len(own):
+                own = own[np.argsort(estimator.y[own])]
+                ends = [min(points[0], estimator.y[own[0]]), max(points[-1], estimator.y[own[-1]])]
+                shares = np.concatenate([[0], np.cumsum(estimator.w[own]) / estimator.w[own].sum(), [1]])
+                ax.step([ends[0], *estimator.y[own], ends[1]], shares, where="post", color="0.4", linewidth=0.9)
+        return axes
