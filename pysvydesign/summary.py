@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -20,6 +21,21 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Summarised(ABC):
+    """Shows its summary when printed, and in a notebook."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def summarise(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pysvydesign
-from tests.reference.designs import HERE, build
+from tests.reference.designs import HERE, build, load
 
 CASES = {
     f"{path.stem}-{number}": json.loads(line)
@@ -15,12 +15,17 @@ CASES = {
 }
 
 
+STEPS = {
+    "wald_test": lambda fit, terms: fit.wald_test(terms),
+    "predict": lambda fit, scale: fit.predict(load("apisrs").head(4), type=scale),
+    "svycontrast": lambda result, contrasts, method="delta": pysvydesign.svycontrast(result, contrasts, method=method),
+}
+
+
 def observed(result, name):
     if name == "vcov":
         return result.vcov().to_numpy()
-    if name in ("statistic", "pvalue") or not hasattr(result, "to_frame"):
-        return getattr(result, name)
-    return result.df if name == "test_df" else result.to_frame()[name]
+    return getattr(result, name) if hasattr(result, "statistic") else result.to_frame()[name]
 
 
 @pytest.mark.filterwarnings(
@@ -31,7 +36,10 @@ def test_agrees_with_r(name):
     case = CASES[name]
     design = build(case["design"], case["lonely"])
     design = design.subset(case["subset"]) if case["subset"] else design
-    result = getattr(pysvydesign, case["fun"])(*case["args"], design, **(case["options"] or {}))
+    action = [lambda completed: pysvydesign.svymean("~api", completed)] if case["fun"] == "withPV" else []
+    result = getattr(pysvydesign, case["fun"])(*case["args"], design, *action, **(case["options"] or {}))
+    if case.get("then"):
+        result = STEPS[case["then"][0]](result, *case["then"][1:])
     assert case["expected"]
     for quantity, values in case["expected"].items():
         expected = np.array(values, dtype=float)

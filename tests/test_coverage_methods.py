@@ -89,7 +89,7 @@ def test_design_consistent_quantiles(method):
 
 @pytest.mark.parametrize("method", MODEL_BASED)
 def test_model_based_errors_match_the_spread_that_they_describe(method):
-    """They leave out bias, so the target is the estimator's own mean. The model is right, so few samples should warn."""
+    """They leave out bias, so the target is the estimator's own mean."""
     population = frame_of_units()
     options = aux_for(method) | ({"sigma": "linear"} if method in ("cd", "mak_kuk") else {})
     study = simulate.compare(

@@ -120,7 +120,7 @@ def trim_weights(state: State, lower: float | None, upper: float | None) -> Stat
     weights = state.variance.weights[rows]
     if not low <= weights.mean() <= high:
         raise SurveyError(
-            f"The weights cannot keep their sum between {low:g} and {high:g}, because their mean is {weights.mean():g}. "
+            f"The weights cannot keep their sum between {low:g} and {high:g}: their mean is {weights.mean():g}. "
             "Choose limits on either side of it."
         )
     factors = np.ones(len(state.frame))

@@ -11,7 +11,7 @@ from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, check_choice, counted, listing
 from pysvydesign.formula.columns import Column, Number, as_number, cross, is_clean, require_defined
 from pysvydesign.formula.evaluate import Evaluator
-from pysvydesign.formula.terms import FormulaLike, Term, one_sided, some_terms
+from pysvydesign.formula.terms import Formula, FormulaLike, Term, one_sided, parse, some_terms
 from pysvydesign.variance.contract import Rows, Scope, Variance
 
 
@@ -35,6 +35,14 @@ def read_columns(state: State, formula: FormulaLike, argument: str = "formula") 
 
 def read_numbers(state: State, formula: FormulaLike, argument: str = "formula") -> list[Number]:
     return [as_number(column, "for this estimator") for column in read_columns(state, formula, argument)]
+
+
+def read_model_columns(state: State, formula: FormulaLike) -> tuple[Column, Formula]:
+    """The response and the right-hand side of a formula such as "y ~ x"."""
+    parsed = parse(formula, state.frame.columns)
+    if len(parsed.response) != 1:
+        raise SurveyError('The formula needs one response on the left of ~, in a string such as "y ~ x".')
+    return Evaluator(state.frame).column(parsed.response[0]), parsed
 
 
 def select(

@@ -19,12 +19,12 @@ from pysvydesign.formula.columns import as_frame
 from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.progress import progress
-from pysvydesign.summary import Summary, summarise
+from pysvydesign.summary import Summarised, Summary, summarise
 from pysvydesign.variance.contract import Rows
 from pysvydesign.variance.replicated import ReplicatedVariance, Replication
 
 
-class SurveyDesign:
+class SurveyDesign(Summarised):
     """A sample, and how it was drawn. Immutable: every method returns a new design.
 
     Parameters
@@ -294,12 +294,6 @@ class SurveyDesign:
         facts["Targets met"] = f"{(targets['met'] == 'yes').sum():,} of {len(targets):,}"
         shown = targets.sort_values("met", kind="stable").head(30).sort_index()  # those missed come first
         return summarise("Survey design", facts, [shown], state.notes)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _own_frame(data: Any) -> tuple[pd.DataFrame, dict[str, str]]:

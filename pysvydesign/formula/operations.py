@@ -212,7 +212,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "pmin": _elementwise(np.minimum),
     "pmax": _elementwise(np.maximum),
     "round": _round,
-    "I": lambda value: value,
+    **dict.fromkeys(["I", "offset"], lambda value: value),
     "c": lambda *values: [item for value in values for item in (value if isinstance(value, list) else [value])],
     **dict.fromkeys(["factor", "as.factor", "C"], lambda value: as_factor(_column(value))),
     **dict.fromkeys(["is.na", "isna"], _is_missing),

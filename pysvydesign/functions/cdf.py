@@ -8,8 +8,8 @@ import numpy as np
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError, check_choice, check_number
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.functions.cdf_methods import METHODS, QUANTILE_METHODS, default_method, fit_cdf, fit_quantiles
-from pysvydesign.functions.request import Request
+from pysvydesign.functions.cdf_methods import METHODS, QUANTILE_METHODS, fit_cdf, fit_quantiles
+from pysvydesign.functions.request import Request, default_method
 from pysvydesign.results.cdf import CDFEstimates
 from pysvydesign.results.layout import Context, Points
 from pysvydesign.results.quantiles import QuantileEstimates, read_shares

@@ -47,10 +47,6 @@ QUANTILE_METHODS: dict[str, tuple[str, Callable[..., auxiliary.Found], bool]] = 
 }
 
 
-def default_method(aux: Any, options: dict[str, Any]) -> str:
-    return "hajek" if aux is None and "poststrata" not in options else "ps"
-
-
 def fit_cdf(request: Request, options: dict[str, Any]) -> Fitted:
     if request.method in QUANTILE_METHODS:
         raise SurveyError(f'method="{request.method}" gives quantiles but no CDF. Use it in svyquantile.')

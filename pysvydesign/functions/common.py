@@ -8,6 +8,7 @@ from pysvydesign.design.selection import Selection
 from pysvydesign.design.state import State
 from pysvydesign.results.layout import Context
 from pysvydesign.variance.contract import Covariance, KnownCovariance, Spread
+from pysvydesign.variance.replicated import DeviationCovariance
 
 _MOST_EAGER = 64
 
@@ -32,7 +33,9 @@ def population_for(state: State, population: Any, purpose: str) -> Population:
 
 def covariance_of(spread: Spread) -> Covariance:
     """A small covariance is cheaper to compute now than its ingredients are to keep."""
-    return KnownCovariance(spread.covariance()) if len(spread.estimate) <= _MOST_EAGER else spread.covariance
+    if len(spread.estimate) > _MOST_EAGER or isinstance(spread.covariance, DeviationCovariance):
+        return spread.covariance
+    return KnownCovariance(spread.covariance())
 
 
 def span_text(values: Any) -> str:

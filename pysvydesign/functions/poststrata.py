@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ import pandas as pd
 from pysvydesign.arrays import Floats, Ints, group_sums
 from pysvydesign.design.calibration import Calibration, PostStratification
 from pysvydesign.design.inputs import is_formula
-from pysvydesign.design.population import Population, check_range
+from pysvydesign.design.population import Cells, Population, check_range
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, check_choice, check_count, listing, warn
-from pysvydesign.estimators.boundaries import SCHEMES, pool
-from pysvydesign.formula.columns import Column, Number, as_factor, require_complete
+from pysvydesign.estimators.boundaries import SCHEMES, pool, singh
+from pysvydesign.formula.columns import Column, Number, as_factor, as_number, require_complete
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.terms import Term, some_terms
 from pysvydesign.variance.contract import Adjustment, Rows, Variance
@@ -36,6 +37,16 @@ class Classes:
     cuts: Floats | None = None
     labels: Sequence[str] = ()
     how: str = ""
+    #: What the classes are made from; and for categories, the population's cells and the class of each.
+    terms: Sequence[Term] = ()
+    cells: tuple[Cells, Ints] | None = None
+
+    def of_frame(self, population: Population) -> Ints:
+        """The class of each unit of a frame."""
+        if self.cells is None:
+            assert self.cuts is not None
+            return np.searchsorted(self.cuts, as_number(population.column(self.terms[0], _PURPOSE)).values)
+        return self.cells[1][self.cells[0].locate([population.factor(term, _PURPOSE) for term in self.terms])]
 
     def describe(self, first: int, last: int) -> str:
         if self.cuts is None:
@@ -94,6 +105,7 @@ class Poststrata:
         return replace(
             classes,
             row=pools[classes.row],
+            cells=None if classes.cells is None else (classes.cells[0], pools[classes.cells[1]]),
             counts=group_sums(pools, classes.counts, len(spans)),
             cuts=None if classes.cuts is None else classes.cuts[lasts[:-1]],
             labels=[classes.describe(*span) for span in spans] if classes.cuts is None else (),
@@ -125,8 +137,9 @@ def sampled_column(state: State, term: Term) -> Column:
 
 
 def form_poststrata(
-    state: State, population: Population, aux: Sequence[Term], poststrata: Any, scheme: str | None
+    state: State, population: Population, aux: Sequence[Term], poststrata: Any, scheme: str | None, study: Column
 ) -> Poststrata:
+    """`study` is the variable of interest, which the scheme "singh" looks at."""
     found = Poststrata(state)
     if poststrata is not None and is_formula(poststrata):
         terms = some_terms(poststrata, state.frame.columns, "poststrata")
@@ -139,15 +152,21 @@ def form_poststrata(
     for term in aux:
         column = sampled_column(state, term)
         if isinstance(column, Number) and not column.logical and population.counts is None:
-            found.partitions.append(
-                cut_into_classes(column, population.sorted_values(term, _PURPOSE), poststrata, scheme)
-            )
+            schemes = SCHEMES | {"singh": partial(_singh_for, state, column, study)}
+            classes = cut_into_classes(column, population.sorted_values(term, _PURPOSE), poststrata, scheme, schemes)
+            found.partitions.append(replace(classes, terms=[term]))
         else:
             alone = len(aux) == 1
             found.partitions.append(
                 _categories(state, population, [term], poststrata if alone else None, scheme if alone else None)
             )
     return found
+
+
+def _singh_for(state: State, aux: Number, study: Column, values: Floats, classes: int) -> Floats:
+    y = as_number(study, 'for scheme="singh"').take(state.weighted).values
+    seen = np.isfinite(y)
+    return singh(values, classes, aux.values[seen], y[seen], Rows(state.weighted).take(state.variance.weights)[seen])
 
 
 def _categories(state: State, population: Population, terms: Sequence[Term], cuts: Any, scheme: str | None) -> Classes:
@@ -160,18 +179,22 @@ def _categories(state: State, population: Population, terms: Sequence[Term], cut
     row = cells.locate([as_factor(sampled_column(state, term)) for term in terms])
     labels = [cells.describe(cell) for cell in range(len(cells.counts))]
     used = np.flatnonzero(cells.counts)
+    own_class = np.cumsum(cells.counts > 0) - 1
+    names = [labels[cell] for cell in used]
     return Classes(
-        " × ".join(cells.names), np.searchsorted(used, row), cells.counts[used], None, [labels[g] for g in used]
+        " × ".join(cells.names), own_class[row], cells.counts[used], None, names, "", terms, (cells, own_class)
     )
 
 
-def cut_into_classes(column: Number, frame_values: Floats, poststrata: Any, scheme: str | None) -> Classes:
+def cut_into_classes(
+    column: Number, frame_values: Floats, poststrata: Any, scheme: str | None, schemes: dict[str, Any] = SCHEMES
+) -> Classes:
     check_range(column.name, column.values, frame_values[0], frame_values[-1])
     if poststrata is None or isinstance(poststrata, numbers.Integral):
         count = check_count("poststrata", 4 if poststrata is None else poststrata, most=len(frame_values))
         scheme = "equal" if scheme is None else scheme
-        check_choice("scheme", scheme, SCHEMES)
-        cuts, how = np.unique(SCHEMES[scheme](frame_values, count)), f" (scheme {scheme!r})"
+        check_choice("scheme", scheme, schemes)
+        cuts, how = np.unique(schemes[scheme](frame_values, count)), f" (scheme {scheme!r})"
         cuts = cuts[cuts < frame_values[-1]]
         if len(cuts) < count - 1:
             how = f" (scheme {scheme!r}; {count} were asked for, but cut points tied)"

@@ -1,4 +1,4 @@
-"""One call of `svycdf` or `svyquantile`, as its method sees it."""
+"""One call of a function that has a `method`, as its method sees it."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -7,11 +7,10 @@ from functools import cache
 from typing import Any
 
 from pysvydesign.design.population import Population
-from pysvydesign.design.selection import Selection, read_numbers
+from pysvydesign.design.selection import Selection, read_columns, read_numbers
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, listing, suggestion
 from pysvydesign.estimators.cdf.distribution import Distribution
-from pysvydesign.formula.columns import Number
 from pysvydesign.formula.terms import Formula, FormulaLike, Term, one_sided, parse
 from pysvydesign.functions.common import context_of, population_for
 from pysvydesign.results.cdf import Fitted
@@ -21,7 +20,7 @@ from pysvydesign.results.cdf import Fitted
 class Request:
     state: State
     method: str
-    columns: list[Number]
+    columns: list[Any]
     by: FormulaLike | None
     na_rm: bool
     aux_formula: Formula
@@ -29,10 +28,20 @@ class Request:
 
     @classmethod
     def read(
-        cls, state: State, formula: FormulaLike, by: Any, na_rm: bool, method: str, aux: Any, population: Any
+        cls,
+        state: State,
+        formula: FormulaLike,
+        by: Any,
+        na_rm: bool,
+        method: str,
+        aux: Any,
+        population: Any,
+        numeric: bool = True,
     ) -> "Request":
         known = parse(aux, state.frame.columns, "aux") if one_sided(aux, state.frame.columns, "aux") else Formula(())
-        return cls(state, method, read_numbers(state, formula), by, na_rm, known, population)
+        return cls(
+            state, method, (read_numbers if numeric else read_columns)(state, formula), by, na_rm, known, population
+        )
 
     @property
     def aux(self) -> tuple[Term, ...]:
@@ -77,3 +86,7 @@ def check_options(name: str, known: Sequence[str], options: dict[str, Any]) -> N
         if option not in known:
             takes = f"It takes {listing(known, 10)}." if known else "It has no options."
             raise SurveyError(f'method="{name}" does not take {option}=. {takes}{suggestion(option, known)}')
+
+
+def default_method(aux: Any, options: dict[str, Any]) -> str:
+    return "hajek" if aux is None and "poststrata" not in options else "ps"

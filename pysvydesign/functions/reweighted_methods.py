@@ -38,7 +38,9 @@ def poststratified(
     variance: str = "weighted",
 ) -> Fitted:
     check_choice("variance", variance, ("weighted", "plain"))
-    formed = form_poststrata(request.state, request.population(), request.aux, poststrata, scheme).pooled(min_size)
+    formed = form_poststrata(
+        request.state, request.population(), request.aux, poststrata, scheme, request.columns[0]
+    ).pooled(min_size)
     facts = {"Estimator": "poststratified (Silva and Skinner 1995)", **formed.facts}
     reweighted = formed.reweight(plain_residuals=variance == "plain")
     if variance == "plain":

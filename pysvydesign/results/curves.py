@@ -1,6 +1,6 @@
 """What CDF and density results share: they can be called, and they have a simultaneous band."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Points
 
 
-class CurveEstimates(Estimates, ABC):
+class CurveEstimates(Estimates):
     @abstractmethod
     def _evaluate(self, variable: int, points: Floats) -> Floats:
         """The (domains, k) values of one variable's curves at rising points."""

@@ -10,7 +10,7 @@ import pandas as pd
 from pysvydesign.arrays import Bools, Floats, Ints
 from pysvydesign.errors import SurveyError, check_number, counted, warn
 from pysvydesign.results.layout import MOST_COVARIANCES, Context, Layout
-from pysvydesign.summary import Summary, summarise
+from pysvydesign.summary import Summarised, Summary, summarise
 from pysvydesign.variance import intervals
 from pysvydesign.variance.contract import Covariance
 from pysvydesign.variance.intervals import Evidence, Interval, critical_value
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_SUMMARY_ROWS = 60
 
 
-class Estimates:
+class Estimates(Summarised):
     """Estimates with their design-based uncertainty. Rows run by domain, then variable, then point."""
 
     def __init__(
@@ -191,9 +191,3 @@ class Estimates:
         if len(self._estimate) != 1:
             raise TypeError(f"This result has {len(self._estimate):,} estimates. Pick one from .estimate.")
         return float(self._estimate[0])
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

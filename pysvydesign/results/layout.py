@@ -14,7 +14,7 @@ from pysvydesign.variance.contract import Covariance
 
 MOST_COVARIANCES = 10_000
 _OWN_COLUMNS = {"variable", "category", "at", "quantile", "estimate", "se", "lower", "upper", "df", "n", "deff"}
-_OWN_COLUMNS |= {"left", "right", "share", "rmse"}
+_OWN_COLUMNS |= {"left", "right", "share", "rmse", "statistic", "pvalue", "fmi"}
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,11 @@ class Layout:
         points = None if categories is None else np.tile(categories, domains)
         domain = np.repeat(np.arange(domains), len(variable))
         return cls(variables, domain, np.tile(variable, domains), None if points is None else "category", points)
+
+    @classmethod
+    def of_names(cls, names: list[str], domains: int = 1) -> "Layout":
+        """One estimate for each name in every domain."""
+        return cls.of_outputs(domains, names, np.arange(len(names)))
 
     @classmethod
     def of_curves(cls, variables: list[str], name: str, sizes: Sequence[Ints], points: Sequence[Floats]) -> "Layout":

@@ -108,18 +108,22 @@ def cdf(
     return finish(ax, _variable_names(context, layout), "Proportion at or below", caption)
 
 
+def lines(ax: Axes | None, context: Context, layout: Layout, estimate: Floats, limits: Limits) -> Axes:
+    ax, entries = new_axes(ax), []
+    for rows, name, colour in _curves(ax, context, layout, estimate):
+        (line,) = ax.plot(layout.points[rows], estimate[rows], color=colour, zorder=3)
+        ax.fill_between(layout.points[rows], limits[0][rows], limits[1][rows], color=colour, alpha=0.25, linewidth=0)
+        entries.append((line, name))
+    legend(ax, entries, _domain_names(context))
+    return ax
+
+
 def density(
     ax: Axes | None, context: Context, layout: Layout, estimate: Floats, limits: Limits, caption: str, log: bool
 ) -> Axes:
     """On a log axis the height is per unit of log, so that areas still show shares."""
-    ax, entries = new_axes(ax), []
-    for rows, name, colour in _curves(ax, context, layout, estimate):
-        points = layout.points[rows]
-        stretch = points if log else 1
-        (line,) = ax.plot(points, estimate[rows] * stretch, color=colour, zorder=3)
-        ax.fill_between(points, limits[0][rows] * stretch, limits[1][rows] * stretch, color=colour, alpha=0.25, lw=0)
-        entries.append((line, name))
-    legend(ax, entries, _domain_names(context))
+    stretch = layout.points if log else 1
+    ax = lines(ax, context, layout, estimate * stretch, (limits[0] * stretch, limits[1] * stretch))
     return _finish_density(ax, context, layout, caption, log)
 
 
@@ -224,7 +228,7 @@ def intervals(
     ax = new_axes(ax, height=min(max(1.3 + 0.17 * len(order), 2.4), 14))
     names = []
     for row in order:
-        category = layout.points[row] if layout.point_name == "category" else None
+        category = layout.points[row] if layout.point_name and not sort else None
         words = [curve_name(context, layout, layout.domain[row], layout.variable[row])]
         words += [] if category is None else [label_text(category)]
         names.append(", ".join(word for word in words if word) or _variable_names(context, layout))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, divide
 from pysvydesign.errors import SurveyError, check_choice, check_count
-from pysvydesign.summary import Summary, summarise
+from pysvydesign.summary import Summarised, Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +64,7 @@ def _with_errors(measures: dict[str, tuple[Any, Any]]) -> dict[str, Any]:
     }
 
 
-class Comparison:
+class Comparison(Summarised):
     """How estimators behaved over repeated samples. A column ending in `_mce` is a Monte Carlo standard error."""
 
     def __init__(
@@ -223,9 +223,3 @@ class Comparison:
             ax.axhline(self._level if measure == "coverage" else 0, color="0.5", linewidth=0.8, zorder=0)
         plots.legend(ax, entries)
         return plots.finish(ax, across_label, label, "bars: ± 2 Monte Carlo errors")
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -22,32 +22,44 @@ _MOST_CDF_POINTS = 100
 _MOST_DENSITY_POINTS = 512
 _SIEGMUND = 0.5826  # how far a random walk's maximum falls short of the Brownian one, in step deviations
 _NEIGHBOURS = 0.15  # on the logit scale
+_CORRELATED = 0.7
 _FEW_ROWS = 5  # nearer than this to the end of a CDF, a standard error is mostly noise
+
+
+def _correlation(covariance: Floats) -> Floats:
+    """Of the points that vary."""
+    deviation = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    varying = deviation > 0
+    return covariance[np.ix_(varying, varying)] / np.outer(deviation[varying], deviation[varying])
+
+
+def largest_t(covariance: Floats, df: float, rng: np.random.Generator, count: int = _DRAWS) -> Floats:
+    """Draws of max |t| over the points."""
+    values, vectors = np.linalg.eigh(_correlation(covariance))
+    # The symmetric root, unlike the eigenvectors, does not change sign with rounding, so a seed gives one band.
+    root = (vectors * np.sqrt(np.where(values > 1e-9, values, 0))) @ vectors.T
+    squares = (rng.standard_normal((count, len(root))) @ root) ** 2
+    window = max(1, int(min(df, _MOST_SIMULATED_DF)))
+    # Each draw's variance is the mean square of the next `window` draws, which are independent of it.
+    running = np.cumsum(np.concatenate([squares, squares[:window]]), axis=0)
+    squares *= window / (running[window:] - running[:-window])
+    largest = np.sqrt(squares.max(axis=1))
+    return critical_value(1 - 2 * special.stdtr(window, -largest), df) if df > window else largest
 
 
 def sup_t(covariance: Floats, df: float, level: float, rng: np.random.Generator, skipped: Ints | None = None) -> float:
     """The level-quantile of max |t| over the points. `skipped` counts the curve's steps between neighbours."""
     pointwise = float(critical_value(level, df))
-    deviation = np.sqrt(np.maximum(np.diagonal(covariance), 0))
-    varying = deviation > 0
-    if varying.sum() < 2 or not np.isfinite(pointwise) or not np.isfinite(covariance).all():
+    if (
+        not np.isfinite(pointwise)
+        or not np.isfinite(covariance).all()
+        or len(correlation := _correlation(covariance)) < 2
+    ):
         return pointwise
-    correlation = covariance[np.ix_(varying, varying)] / np.outer(deviation[varying], deviation[varying])
-    values, vectors = np.linalg.eigh(correlation)
-    # The symmetric root, unlike the eigenvectors, does not change sign with rounding, so a seed gives one band.
-    root = (vectors * np.sqrt(np.where(values > 1e-9, values, 0))) @ vectors.T
-    draws = rng.standard_normal((_DRAWS, len(root))) @ root
-    squares = draws * draws
-    window = max(1, int(min(df, _MOST_SIMULATED_DF)))
-    # Each draw's variance is the mean square of the next `window` draws, which are independent of it.
-    running = np.cumsum(np.concatenate([squares, squares[:window]]), axis=0)
-    squares *= window / (running[window:] - running[:-window])
-    critical = float(np.quantile(np.sqrt(squares.max(axis=1)), level))
-    if skipped is not None and varying.all():
+    critical = float(np.quantile(largest_t(covariance, df, rng), level))
+    if skipped is not None and len(correlation) == len(covariance):
         step = np.sqrt(2 * np.maximum(1 - np.diagonal(correlation, 1), 0))
-        critical += _SIEGMUND * float(np.mean(step * (1 - skipped**-0.5))) * np.sqrt(1 + critical**2 / window)
-    if df > window:
-        critical = float(critical_value(1 - 2 * special.stdtr(window, -critical), df))
+        critical += _SIEGMUND * float(np.mean(step * (1 - skipped**-0.5))) * np.sqrt(1 + critical**2 / df)
     return max(critical, pointwise)
 
 
@@ -114,6 +126,15 @@ def density_band(
     core = np.flatnonzero((density >= _FEW_ROWS * one_row) & (se > 0))
     core = core if len(core) else np.flatnonzero(se > 0)
     chosen = core[:: max(1, -(-len(core) // _MOST_DENSITY_POINTS))]
-    critical = sup_t(covariance(chosen), df, level, rng) if len(chosen) > 1 else float(critical_value(level, df))
+    critical = float(critical_value(level, df))
+    if len(chosen) > 1:
+        matrix = covariance(chosen)
+        critical = sup_t(matrix, df, level, rng)
+        # As for a CDF, a variance is held to at least that of its neighbours, here those that it is correlated with.
+        expected, variance = np.maximum(density * one_row, 1e-300), np.diagonal(matrix)
+        near = matrix > _CORRELATED * np.sqrt(np.abs(np.outer(variance, variance)))
+        steady = near @ (variance / expected[chosen]) / np.maximum(near.sum(axis=1), 1)
+        floor = np.interp(np.arange(len(se)), chosen, steady, left=0, right=0) * expected
+        se = np.sqrt(np.maximum(se**2, floor))
     tail, inflation = _local_tail(critical, df)
     return gamma_limits(density, se * inflation, one_row, tail)

@@ -10,7 +10,7 @@ from scipy import special
 from pysvydesign.arrays import Floats
 
 
-def critical_value(level: float, df: Any) -> Floats:
+def critical_value(level: Any, df: Any) -> Floats:
     """Student's two-sided point; NaN without degrees of freedom."""
     df = np.asarray(df, dtype=float)
     finite = special.stdtrit(np.where((df > 0) & np.isfinite(df), df, np.nan), 0.5 + level / 2)
@@ -63,6 +63,27 @@ def beta(evidence: Evidence) -> tuple[Floats, Floats]:
         size = share * (1 - share) / evidence.se**2
         size = size * (critical_value(evidence.level, np.asarray(evidence.n) - 1.0) / evidence.critical) ** 2
         return clopper_pearson(share, size, tail)
+
+
+def wilson(evidence: Evidence) -> tuple[Floats, Floats]:
+    share = evidence.estimate
+    with np.errstate(all="ignore"):
+        pull = (evidence.critical * evidence.se) ** 2 / (share * (1 - share))
+        margin = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+        return (share + pull / 2 - margin) / (1 + pull), (share + pull / 2 + margin) / (1 + pull)
+
+
+def likelihood(evidence: Evidence) -> tuple[Floats, Floats]:
+    """Rao and Scott's: where the binomial deviance, on the effective size, reaches the squared critical value."""
+    share = evidence.estimate
+    with np.errstate(all="ignore"):
+        allowed = (evidence.critical * evidence.se) ** 2 / (2 * share * (1 - share))
+        inner, outer = np.array([share, share]), np.array([0 * allowed, 1 + 0 * allowed])
+        for _ in range(60):
+            middle = (inner + outer) / 2
+            inside = special.rel_entr(share, middle) + special.rel_entr(1 - share, 1 - middle) <= allowed
+            inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+    return outer[0], outer[1]
 
 
 def clopper_pearson(share: Floats, size: Floats, tail: Any) -> tuple[Floats, Floats]:

@@ -48,6 +48,20 @@ class ReplicatedVariance(Variance):
 @dataclass(frozen=True)
 class DeviationCovariance:
     deviations: Floats
+    #: The (replicates, estimates) values themselves, for functions of them.
+    values: Floats
+    replication: Replication
+
+    @classmethod
+    def of(cls, values: Floats, estimate: Floats, replication: Replication) -> "DeviationCovariance":
+        """A replicate that gives no estimate is left out of that estimate's variance."""
+        deviations, scales = values - estimate, replication.scale * replication.rscales
+        counted = ~np.isnan(deviations) & (scales > 0)[:, None]
+        deviations[~counted] = 0
+        if not replication.mse:
+            deviations -= counted * (deviations.sum(axis=0) / np.maximum(counted.sum(axis=0), 1))
+        deviations *= np.sqrt(scales)[:, None]
+        return cls(deviations, values, replication)
 
     def __call__(self) -> Floats:
         return self.against(self)
@@ -78,14 +92,10 @@ class ReplicatedScope(Scope):
 
     def spread(self, *statistics: Statistic) -> Spread:
         estimate = np.concatenate([self.value(statistic).ravel() for statistic in statistics])
-        deviations = np.hstack([self._replicate_values(statistic) for statistic in statistics]) - estimate
-        counted = ~np.isnan(deviations) & (self._scales > 0)[:, None]
-        self._note_lost(int((np.count_nonzero(self._scales) - counted.sum(axis=0))[~np.isnan(estimate)].max(initial=0)))
-        deviations[~counted] = 0
-        if not self.replication.mse:
-            deviations -= counted * (deviations.sum(axis=0) / np.maximum(counted.sum(axis=0), 1))
-        deviations *= np.sqrt(self._scales)[:, None]
-        return Spread(estimate, np.einsum("rc,rc->c", deviations, deviations), DeviationCovariance(deviations))
+        values = np.hstack([self._replicate_values(statistic) for statistic in statistics])
+        self._note_lost(int(np.isnan(values[self._scales > 0]).sum(axis=0)[~np.isnan(estimate)].max(initial=0)))
+        covariance = DeviationCovariance.of(values, estimate, self.replication)
+        return Spread(estimate, np.einsum("rc,rc->c", covariance.deviations, covariance.deviations), covariance)
 
     def _note_lost(self, replicates: int) -> None:
         if replicates:

@@ -83,11 +83,12 @@ in_domain <- function(design, condition) {
 }
 
 # Stores what `run` gives for one call of our function `fun`, whose arguments are `args` and then `...`.
-store <- function(design, fun, args, run, subset = NULL, lonely = "fail", tolerance = 1e-8, ...) {
+# `then` names a step to take on the result, with its arguments.
+store <- function(design, fun, args, run, subset = NULL, lonely = "fail", tolerance = 1e-8, then = NULL, ...) {
   options(survey.lonely.psu = lonely)
   expected <- suppressWarnings(run(in_domain(designs[[design]], subset)))
   cases[[length(cases) + 1]] <<- list(design = design, lonely = lonely, subset = subset, fun = fun, args = as.list(args),
-                                      options = list(...), tolerance = tolerance, expected = lapply(expected, flat))
+                                      options = list(...), then = then, tolerance = tolerance, expected = lapply(expected, flat))
 }
 moments <- function(fit) list(estimate = coef(fit), se = SE(fit), vcov = as.matrix(vcov(fit)))
 

@@ -9,9 +9,9 @@ import numpy as np
 from pysvydesign.arrays import Floats, Ints, divide, group_sums
 from pysvydesign.errors import SurveyError
 from pysvydesign.estimators.boundaries import SCHEMES, pool
-from pysvydesign.estimators.cdf.steps import Steps
 from pysvydesign.estimators.quantile import rules
 from pysvydesign.estimators.quantile.inversion import Quantiles, invert_inside
+from pysvydesign.estimators.quantile.weighted import WeightedQuantile
 from pysvydesign.variance.contract import Influence, Scope, Statistic
 
 
@@ -29,24 +29,6 @@ class Known:
         if self.rule is rules.math:
             return float(self.frame[max(int(np.ceil(p * len(self.frame) - 1e-9)) - 1, 0)])
         return WeightedQuantile.of(self.frame, np.ones(len(self.frame)), self.rule).at(p)
-
-
-@dataclass(frozen=True)
-class WeightedQuantile:
-    steps: Steps
-    rule: rules.Rule
-
-    @classmethod
-    def of(cls, values: Floats, weights: Floats, rule: rules.Rule) -> "WeightedQuantile":
-        distinct, codes, ties = np.unique(values, return_inverse=True, return_counts=True)
-        running = np.cumsum(np.bincount(codes, weights))
-        return cls(Steps(distinct, running / running[-1], np.array([0, len(distinct)]), ties).repaired(), rule)
-
-    def __call__(self, p: Floats) -> Floats:
-        return self.rule(self.steps, p)
-
-    def at(self, p: float) -> float:
-        return float(self(np.array([[min(max(p, 0), 1)]]))[0, 0])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,142 @@
+"""The results of tests."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysvydesign.arrays import Floats
+from pysvydesign.errors import SurveyError, check_number
+from pysvydesign.results.estimates import Estimates
+from pysvydesign.results.layout import Context, Layout
+from pysvydesign.summary import Summarised, Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def require_df(df: float, needed: int, test: str) -> None:
+    if not df >= needed:
+        raise SurveyError(
+            f"Too few degrees of freedom for {test}: it needs {needed}, and the design has {df:g} here. "
+            "Merge categories, drop terms, or use a larger part of the sample."
+        )
+
+
+def two_sided(t: Any, df: Any) -> Any:
+    df = np.asarray(df, dtype=float)
+    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(t)), special.stdtr(np.where(df > 0, df, np.nan), -np.abs(t)))
+
+
+def f_tail(statistic: float, above: float, below: float) -> float:
+    return float(
+        special.chdtrc(above, statistic * above) if np.isinf(below) else special.fdtrc(above, below, statistic)
+    )
+
+
+def wald_chi_square(estimate: Floats, covariance: Floats, test: str) -> float:
+    deviation = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    correlation = (
+        covariance / np.outer(deviation, deviation) if deviation.min() > 1e-13 * np.abs(estimate).max() else None
+    )
+    if correlation is None or not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < 1e-10:
+        raise SurveyError(
+            f"The covariance for {test} is singular: too few PSUs inform it. Merge categories, or test fewer terms."
+        )
+    return float(estimate / deviation @ np.linalg.solve(correlation, estimate / deviation))
+
+
+class Hypothesis(Summarised):
+    """A test: `statistic`, `df` (a pair for an F statistic) and `pvalue`, with the estimates that it is about."""
+
+    def __init__(
+        self, title: str, context: Context, statistic: float, df: Any, pvalue: float, effect: Estimates | None = None
+    ) -> None:
+        self._title, self._context, self._effect = title, context, effect
+        self.statistic, self.df, self.pvalue = float(statistic), df, float(pvalue)
+
+    def _estimates(self) -> Estimates:
+        if self._effect is None:
+            raise AttributeError("This test has a statistic, df and pvalue, but no estimate of its own.")
+        return self._effect
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The difference that is tested, or the table's proportions."""
+        return self._estimates().estimate
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of `estimate`."""
+        return self._estimates().se
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of `estimate`."""
+        return self._estimates().vcov()
+
+    def confint(self, level: float = 0.95, *, df: float | None = None) -> pd.DataFrame:
+        """Limits for `estimate`."""
+        return self._estimates().confint(level, df=df)
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """`estimate` with its intervals. Returns the Axes."""
+        return self._estimates().plot(ax, level=level)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row: the statistic, its degrees of freedom (`df` and, for an F statistic, `ddf`) and the p-value."""
+        df = dict(zip(["df", "ddf"], np.ravel(self.df), strict=False))
+        return pd.DataFrame([{"statistic": self.statistic, **df, "pvalue": self.pvalue}])
+
+    def summary(self) -> Summary:
+        """The test, and the estimates that it is about."""
+        facts = self._context.facts | {"Statistic": f"{self.statistic:.5g}"}
+        facts |= {
+            "Degrees of freedom": " and ".join(f"{df:.5g}" for df in np.ravel(self.df)),
+            "p-value": f"{self.pvalue:.4g}",
+        }
+        tables = [] if self._effect is None or len(self._effect) > 30 else [self._effect.to_frame()]
+        return summarise(self._title, facts, tables, (*self._context.notes, *self._context.doubts))
+
+
+class CurveHypothesis(Hypothesis):
+    """The test that two domains have one distribution. It rejects exactly when `band()` leaves out zero somewhere."""
+
+    def __init__(self, context: Context, difference: Estimates, largest: Floats) -> None:
+        """`largest` holds draws of the statistic under the hypothesis."""
+        self._largest = np.sort(largest)
+        statistic = np.max(np.abs(difference._estimate) / difference._se)
+        pvalue = (1 + np.count_nonzero(largest >= statistic)) / (1 + len(largest))
+        super().__init__("Test of equal distributions", context, statistic, float(context.df[0]), pvalue, difference)
+
+    def band(self, level: float = 0.95) -> pd.DataFrame:
+        """Limits for the difference of the two CDFs that hold at all of the points at once."""
+        rank = int(np.ceil(check_number("level", level, above=0, below=1) * (1 + len(self._largest)) - 1e-9))
+        frame = self._estimates().to_frame()
+        margin = (self._largest[rank - 1] if rank <= len(self._largest) else np.inf) * frame["se"]
+        return frame[["variable", "at", "estimate"]].assign(
+            lower=frame["estimate"] - margin, upper=frame["estimate"] + margin
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """The difference of the CDFs with its simultaneous band. Returns the Axes."""
+        from pysvydesign.results import plots
+
+        ax, band = plots.new_axes(ax), self.band(level)
+        layout: Layout = self._estimates()._layout
+        plots.draw_steps(
+            ax,
+            layout.points,
+            band["estimate"].to_numpy(),
+            (band["lower"].to_numpy(), band["upper"].to_numpy()),
+            "C0",
+            False,
+        )
+        ax.axhline(0, color="0.3", linewidth=0.8)
+        caption = f"{plots.shading(level, True)}; p = {self.pvalue:.3g}"
+        return plots.finish(
+            ax,
+            self._context.label(layout.variables[0]),
+            f"Difference in CDF: {self._context.facts['Difference']}",
+            caption,
+        )

@@ -1,0 +1,1 @@
+"""Seeded scripts that rerun the source papers' studies, and print Markdown."""
