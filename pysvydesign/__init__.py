@@ -15,6 +15,7 @@ from pysvydesign.functions.glm import svyglm
 from pysvydesign.functions.inequality import svygini, svylorenz, svypoverty, svyqsr
 from pysvydesign.functions.means import svyciprop, svymean, svyratio, svytotal, svyvar
 from pysvydesign.functions.tables import svychisq, svytable
+from pysvydesign.io.reader import join_files, read_survey
 
 __version__ = "0.1.0"
 
@@ -26,6 +27,8 @@ __all__ = [
     "SurveyWarning",
     "datasets",
     "diagnose_poststrata",
+    "join_files",
+    "read_survey",
     "simulate",
     "svrepdesign",
     "svyby",

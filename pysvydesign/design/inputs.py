@@ -69,6 +69,10 @@ def read_weights(value: Any, frame: pd.DataFrame) -> Floats:
     return weights
 
 
+def zero_weight_notes(rows: int) -> tuple[str, ...]:
+    return (f"{counted(rows, 'row')} of zero weight: not counted as rows, PSUs or strata.",) if rows else ()
+
+
 def read_probabilities(value: Any, frame: pd.DataFrame) -> Floats:
     columns = numbers(value, frame, "probs")
     for column in columns:

@@ -14,6 +14,7 @@ from pysvydesign.formula.columns import Column, Factor, as_frame, as_number, cro
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.operations import label_text
 from pysvydesign.formula.terms import Term
+from pysvydesign.lazy_table import Table, engine_of
 
 _FRAME_REMEDY = "Impute them, or drop those units from both the population and the sample."
 
@@ -110,6 +111,8 @@ class Population:
     size: float
     frame: pd.DataFrame | None = None
     counts: pd.Series | None = None
+    #: A frame on an engine, whose size is not known until it is counted.
+    table: Table | None = None
     _sorted: dict[Term, Floats] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
@@ -121,6 +124,8 @@ class Population:
         if isinstance(population, pd.Series | Mapping):
             counts = read_counts(population, "population")
             return cls(float(counts.sum()), counts=counts)
+        if engine_of(population):
+            return cls(np.nan, table=Table.open(population))
         frame = as_frame(population, "population")
         if not len(frame):
             raise SurveyError("population has no rows. Pass a frame with one row for each unit.")
@@ -128,6 +133,8 @@ class Population:
 
     @property
     def description(self) -> str:
+        if self.table is not None:
+            return f"a frame on {self.table.engine}"
         kind = "a frame of" if self.frame is not None else "counts of" if self.counts is not None else "the size,"
         return f"{kind} {self.size:,.0f} units"
 
@@ -135,7 +142,7 @@ class Population:
         if self.frame is None:
             raise SurveyError(
                 f"{purpose} needs the population as a frame with one row for each unit, but it is given as "
-                f"{self.description}. Pass the frame as population=."
+                f"{self.description}. Pass a frame in memory as population=."
             )
         return Evaluator(self.frame, "the population")
 
@@ -165,6 +172,8 @@ class Population:
 
     def check_against(self, weights: Floats) -> None:
         """Catch the commonest mix-ups: the wrong frame, or weights that do not sum to a population."""
+        if self.table is not None:
+            self.evaluator('Anything but method="ps"')
         sampled, total = int(np.count_nonzero(weights)), float(weights.sum())
         if self.size < sampled:
             raise SurveyError(

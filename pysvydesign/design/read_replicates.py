@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Floats
-from pysvydesign.design.inputs import is_formula, read_weights
+from pysvydesign.design.inputs import is_formula, read_weights, zero_weight_notes
 from pysvydesign.errors import SurveyError, check_choice, check_number, listing, warn
 from pysvydesign.formula.columns import Number, as_frame, as_number, from_series, require_complete, series_of
 from pysvydesign.formula.terms import some_terms
@@ -31,16 +31,31 @@ def read_replicates(
     df: Any,
 ) -> tuple[ReplicatedVariance, dict[str, str], tuple[str, ...]]:
     """The variance, and the facts and notes for the summary."""
-    check_choice("type", kind, TYPES)
-    check_choice("mse", mse, (None, True, False))
-    check_choice("combined_weights", combined, (True, False))
     if weights is None:
         raise SurveyError("A replicate design needs its full-sample weights. Pass weights=.")
     main = read_weights(weights, frame)
     own_names = [term.name for term in some_terms(weights, frame.columns)] if is_formula(weights) else []
     columns = _read_columns(frame, repweights, own_names)
-    sums = _checked_sums(columns, main, combined, by_pattern=isinstance(repweights, str))
-    count = len(columns)
+    replication, facts, notes = replication_of(
+        [column.name for column in columns], kind, scale, rscales, rho, mse, combined, df
+    )
+    sums = _checked_sums(columns, main, combined, repweights)
+    return (
+        ReplicatedVariance(
+            main, Stored([column.values for column in columns], None if combined else main, sums), replication
+        ),
+        facts,
+        zero_weight_notes(len(main) - int(np.count_nonzero(main))) + notes,
+    )
+
+
+def replication_of(
+    names: list[str], kind: str, scale: Any, rscales: Any, rho: Any, mse: Any, combined: Any, df: Any
+) -> tuple[Replication, dict[str, str], tuple[str, ...]]:
+    check_choice("type", kind, TYPES)
+    check_choice("mse", mse, (None, True, False))
+    check_choice("combined_weights", combined, (True, False))
+    count = len(names)
     factors = _read_rscales(rscales, count, kind)
     if kind == "other" and scale is None and rscales is None:
         raise SurveyError(
@@ -58,31 +73,31 @@ def read_replicates(
     replication = Replication(
         kind, _scale(kind, count, scale, rho), factors, kind == "ACS" if mse is None else mse, float(df)
     )
-    variance = ReplicatedVariance(
-        main, Stored([column.values for column in columns], None if combined else main, sums), replication
-    )
     how = "weights" if combined else "factors on the weights"
-    facts = {"Replicates": f"{columns[0].name} to {columns[-1].name}, as {how}" + (f"; rho {rho:g}" if rho else "")}
-    return variance, facts, tuple(notes)
+    return (
+        replication,
+        {"Replicates": f"{names[0]} to {names[-1]}, as {how}" + (f"; rho {rho:g}" if rho else "")},
+        tuple(notes),
+    )
 
 
-def _read_columns(frame: pd.DataFrame, repweights: Any, own_names: list[str]) -> list[Number]:
+def replicate_names(available: list[Any], repweights: Any, own_names: list[str]) -> list[Any]:
+    """The columns that a pattern, a list or a formula names; all of them, for None."""
     if isinstance(repweights, str) and not repweights.startswith("~"):
         try:
-            names = [name for name in frame.columns.tolist() if re.search(repweights, str(name))]
+            names = [name for name in available if re.search(repweights, str(name))]
         except re.error as error:
             raise SurveyError(f"repweights={repweights!r} is not a regular expression: {error}.") from error
         if not names:
-            near = [name for name in frame.columns if repweights[:3].casefold() in str(name).casefold()]
+            near = [name for name in available if repweights[:3].casefold() in str(name).casefold()]
             raise SurveyError(
                 f"repweights={repweights!r} matches no column. It is a case-sensitive regular expression"
                 + (f"; the data have {listing(near)}." if near else ".")
             )
-    elif is_formula(repweights) or (isinstance(repweights, pd.Index) and repweights.dtype.kind == "O"):
-        names = [term.name for term in some_terms(repweights, frame.columns, "repweights")]
     else:
-        frame, own_names = _as_table(repweights, frame.index), []
-        names = list(frame.columns)
+        names = (
+            available if repweights is None else [term.name for term in some_terms(repweights, available, "repweights")]
+        )
     if caught := [name for name in names if name in own_names]:
         raise SurveyError(
             f"repweights catches the full-sample weight {caught[0]!r}, which would count as a replicate. "
@@ -90,6 +105,13 @@ def _read_columns(frame: pd.DataFrame, repweights: Any, own_names: list[str]) ->
         )
     if len(names) < 2:
         raise SurveyError(f"repweights gives {len(names)} column, but a variance needs at least two replicates.")
+    return names
+
+
+def _read_columns(frame: pd.DataFrame, repweights: Any, own_names: list[str]) -> list[Number]:
+    if not is_formula(repweights) and not isinstance(repweights, pd.Index):
+        frame, repweights, own_names = _as_table(repweights, frame.index), None, []
+    names = replicate_names(frame.columns.tolist(), repweights, own_names)
     # A file's replicates often lie row by row in memory; each must be one stretch for products to be fast.
     columns = [as_number(from_series(str(name), series_of(frame, name)), "for repweights") for name in names]
     return [Number(column.name, np.ascontiguousarray(column.values)) for column in columns]
@@ -113,34 +135,52 @@ def _as_table(repweights: Any, index: pd.Index) -> pd.DataFrame:
     return table
 
 
-def _checked_sums(columns: list[Number], main: Floats, combined: bool, by_pattern: bool) -> Floats:
-    ones = np.ones(len(main))
+def _checked_sums(columns: list[Number], main: Floats, combined: bool, repweights: Any) -> Floats:
+    ones, main_sum = np.ones(len(main)), main.sum()
     with np.errstate(invalid="ignore"):
         sums = np.array([column.values @ ones for column in columns])
     for position in np.flatnonzero(~np.isfinite(sums)):
         require_complete(columns[position], "a replicate weight", "Fill them in: a row that a replicate drops has 0.")
-    main_sum = main.sum()
-    for column, total in zip(columns, sums, strict=True):
-        values = column.values
-        constant = abs(total - values[0] * len(values)) <= 1e-9 * abs(total) and np.ptp(values) == 0
-        if constant and (by_pattern or values[0] == 0 or (combined and np.ptp(main) > 0)):
+    constants, copies = [], []
+    for column, total in zip(columns, sums, strict=True):  # the sums rule out nearly every column without a second pass
+        first = column.values[0]
+        constants.append(
+            first if abs(total - first * len(main)) <= 1e-9 * abs(total) and np.ptp(column.values) == 0 else None
+        )
+        copies.append(abs(total - main_sum) <= 1e-9 * main_sum and np.array_equal(column.values, main))
+    names, sizes = [column.name for column in columns], sums / (main_sum if combined else len(main))
+    check_replicate_columns(names, sizes, constants, copies, combined, combined and np.ptp(main) > 0, repweights)
+    return sums
+
+
+def check_replicate_columns(
+    names: list[str],
+    sizes: Floats,
+    constants: list[Any],
+    copies: list[Any],
+    combined: bool,
+    must_vary: Any,
+    repweights: Any,
+) -> None:
+    """For each column: its size over the expected, its one value if constant, and whether it is the main weight."""
+    by_pattern = isinstance(repweights, str)
+    for name, constant, is_copy in zip(names, constants, copies, strict=True):
+        if constant is not None and (by_pattern or constant == 0 or must_vary):
             raise SurveyError(
-                f"repweights catches {column.name!r}, which is {values[0]:g} in every row: a flag, not a replicate. "
+                f"repweights catches {name!r}, which is {constant:g} in every row: a flag, not a replicate. "
                 'Narrow the pattern (end it with "[0-9]+$"), or list the columns.'
             )
-        if by_pattern and abs(total - main_sum) <= 1e-9 * main_sum and np.array_equal(values, main):
+        if by_pattern and is_copy:
             raise SurveyError(
-                f"repweights catches {column.name!r}, which equals the full-sample weight. Narrow the pattern; "
+                f"repweights catches {name!r}, which equals the full-sample weight. Narrow the pattern; "
                 "or, if it really is a replicate, pass the columns as a list."
             )
-    ratio = np.median(sums) / (main_sum if combined else len(main))
-    if not 0.25 < ratio < 4:
+    if not 0.25 < (ratio := np.median(sizes)) < 4:
         meaning = "weights" if combined else "factors on the weights"
         warn(
             f"The replicate columns are {ratio:.3g} times the size expected of {meaning}. "
             f"Check whether combined_weights={not combined} is meant."
         )
-    return sums
 
 
 def _read_rscales(rscales: Any, count: int, kind: str) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints, compress, offsets_of, stable_order
-from pysvydesign.design.inputs import numbers, read_probabilities, read_weights
+from pysvydesign.design.inputs import numbers, read_probabilities, read_weights, zero_weight_notes
 from pysvydesign.errors import SurveyError, check_choice, counted, listing, warn
 from pysvydesign.formula.columns import Factor, Number, require_complete
 from pysvydesign.formula.evaluate import Evaluator
@@ -115,7 +115,7 @@ def build_sampling(
         how = f"without replacement in {counted(len(levels), 'stage')}" if plan.fpc else "PSUs with replacement"
         method = f"linearisation, {how}"
     if live is not None:
-        notes.append(f"{counted(len(frame) - len(live), 'row')} of zero weight: not counted as rows, PSUs or strata.")
+        notes += zero_weight_notes(len(frame) - len(live))
 
     clusters = Clusters(on_all_rows(first.unit), first.stratum, len(first.sizes))
     variance = LinearisedVariance(row_weights, quadratic, on_all_rows(unit), clusters, method)

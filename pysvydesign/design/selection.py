@@ -54,7 +54,7 @@ def select(
     notes: list[str] = []
     terms = one_sided(by, state.frame.columns, "by")
     factors = [Evaluator(state.frame).factor(term).take(index) for term in terms]
-    if (present := _complete(factors, na_rm, notes, "in no domain")) is not None:
+    if (present := _complete(state, index, factors, na_rm, notes, "in no domain")) is not None:
         if not present.any():
             raise SurveyError(
                 f"No row has a value of {listing(repr(f.name) for f in factors)}, so there are no domains."
@@ -71,7 +71,7 @@ def select(
         labels = {factor.name: factor.labels[part] for factor, part in zip(factors, parts, strict=True)}
 
     chosen = [column.take(index) for column in columns]
-    if (present := _complete(chosen, na_rm, notes, "left out")) is not None:
+    if (present := _complete(state, index, chosen, na_rm, notes, "left out")) is not None:
         index, kept = _narrow(index, present), np.flatnonzero(present)
         chosen = [column.take(kept) for column in chosen]
         domain = None if domain is None else domain[kept]
@@ -83,13 +83,17 @@ def _narrow(index: Ints | None, keep: Bools) -> Ints:
     return np.flatnonzero(keep) if index is None else index[keep]
 
 
-def _complete(columns: Sequence[Column], na_rm: bool, notes: list[str], fate: str) -> Bools | None:
+def _complete(
+    state: State, index: Ints | None, columns: Sequence[Column], na_rm: bool, notes: list[str], fate: str
+) -> Bools | None:
     """The rows that have all the columns, or None if that is every row."""
     doubtful = [column for column in columns if not is_clean(column)]
     gaps = {column.name: column.missing for column in doubtful if column.missing.any()}
     present = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
     if present is not None:
-        lost = f"{counted(int((~present).sum()), 'row')} with a missing {' or '.join(gaps)}"
+        merged = state.variance.merged
+        count = (~present).sum() if merged is None else Rows(index).take(merged.rows)[~present].sum()
+        lost = f"{counted(int(count), 'row')} with a missing {' or '.join(gaps)}"
         if not na_rm:
             raise SurveyError(f"Found {lost}. Pass na_rm=True to leave them out of the domain, or impute them.")
         notes.append(f"{lost}: {fate}, but still part of the design.")

@@ -18,6 +18,7 @@ from pysvydesign.errors import SurveyError
 from pysvydesign.formula.columns import as_frame
 from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike
+from pysvydesign.lazy_table import engine_of
 from pysvydesign.progress import progress
 from pysvydesign.summary import Summarised, Summary, summarise
 from pysvydesign.variance.contract import Rows
@@ -31,6 +32,7 @@ class SurveyDesign(Summarised):
     ----------
     data
         A pandas, polars or Arrow table with one row for each observation. It is never changed.
+        A DuckDB relation, a polars LazyFrame, a Dask or Spark frame, or a Parquet path stays on its engine.
     ids
         The sampling units, one term for each stage. Labels are read within their stratum.
         `None`, `"~1"` or `"~0"` means that rows were drawn one by one.
@@ -63,6 +65,9 @@ class SurveyDesign(Summarised):
 
     __slots__ = ("__weakref__", "_state")
     _state: State
+
+    def __new__(cls, data: Any = None, **_: Any) -> "SurveyDesign":
+        return super().__new__(_class_for(data, cls))
 
     def __init__(
         self,
@@ -120,6 +125,10 @@ class SurveyDesign(Summarised):
         df
             The degrees of freedom, if the survey documents them. The default is the number of replicates less one.
         """
+        if engine_of(data):
+            named = {"weights": weights, "repweights": repweights, "type": type, "scale": scale, "rscales": rscales}
+            named |= {"rho": rho, "mse": mse, "combined_weights": combined_weights, "df": df, "population": population}
+            return _class_for(data, cls).from_replicates(data, **named)
         frame, labels = _own_frame(data)
         variance, facts, notes = read_replicates(
             frame, weights, repweights, type, scale, rscales, rho, mse, combined_weights, df
@@ -128,7 +137,7 @@ class SurveyDesign(Summarised):
 
     @classmethod
     def _of(cls, state: State) -> Self:
-        design = cls.__new__(cls)
+        design = object.__new__(cls)
         design._state = state
         return design
 
@@ -171,6 +180,10 @@ class SurveyDesign(Summarised):
             value = value(self._of(state).data) if callable(value) and not isinstance(value, Symbol) else value
             state = replace(state, frame=assign_column(state, name, value))
         return self._of(state)
+
+    def collect(self, formula: FormulaLike | None = None) -> "SurveyDesign":
+        """For data on an engine: the same design in memory, with only its own columns and the formula's."""
+        return self
 
     def as_replicate(
         self,
@@ -294,6 +307,14 @@ class SurveyDesign(Summarised):
         facts["Targets met"] = f"{(targets['met'] == 'yes').sum():,} of {len(targets):,}"
         shown = targets.sort_values("met", kind="stable").head(30).sort_index()  # those missed come first
         return summarise("Survey design", facts, [shown], state.notes)
+
+
+def _class_for(data: Any, in_memory: type) -> Any:
+    if not engine_of(data):
+        return in_memory
+    from pysvydesign.engine.design import EngineDesign  # a subclass, so it cannot be imported before this module
+
+    return EngineDesign
 
 
 def _own_frame(data: Any) -> tuple[pd.DataFrame, dict[str, str]]:

@@ -26,7 +26,7 @@ _ARITHMETIC: dict[type, np.ufunc] = {
     ast.Mod: np.mod,
     ast.FloorDiv: np.floor_divide,
 }
-_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -136,4 +136,4 @@ def _comparison(sign: ast.cmpop, left: Value, right: Value) -> Number:
         return found if isinstance(sign, ast.In) else operations.negate(found)
     if any(isinstance(side, float) and np.isnan(side) for side in (left, right)):
         raise SurveyError("A comparison with NA is never true. Use is.na(column).")
-    return operations.compare(_COMPARISONS[type(sign)], left, right)
+    return operations.compare(COMPARISONS[type(sign)], left, right)

@@ -59,3 +59,10 @@ def parse_expression(text: str) -> ast.expr:
         elif isinstance(node, ast.keyword) and node.arg is not None:
             node.arg = names[int(node.arg[1:])]
     return tree
+
+
+def names_in(text: str) -> tuple[str, ...]:
+    """The names in an expression, apart from those of functions."""
+    nodes = list(ast.walk(parse_expression(text)))
+    functions = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    return tuple(dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in functions))

@@ -3,18 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pysvydesign.design.survey_design import SurveyDesign, state_of
-from pysvydesign.errors import SurveyError, check_choice, check_number
+from pysvydesign.errors import SurveyError, check_choice
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.functions.cdf_methods import METHODS, QUANTILE_METHODS, fit_cdf, fit_quantiles
+from pysvydesign.functions.common import with_df
+from pysvydesign.functions.dispatch import works_on_engines
 from pysvydesign.functions.request import Request, default_method
 from pysvydesign.results.cdf import CDFEstimates
-from pysvydesign.results.layout import Context, Points
+from pysvydesign.results.layout import Points
 from pysvydesign.results.quantiles import QuantileEstimates, read_shares
 
 
+@works_on_engines
 def svycdf(
     formula: FormulaLike,
     design: SurveyDesign,
@@ -71,6 +72,7 @@ def svycdf(
     return CDFEstimates(fit_cdf(request, options), points, interval_type, monotone)
 
 
+@works_on_engines
 def svyquantile(
     formula: FormulaLike,
     design: SurveyDesign,
@@ -122,20 +124,12 @@ def svyquantile(
     if request.method not in QUANTILE_METHODS:
         check_choice("method", request.method, [*METHODS, *QUANTILE_METHODS])
         fitted = fit_cdf(request, options)
-        fitted.context = _with_df(fitted.context, df)
+        fitted.context = with_df(fitted.context, df)
         return fitted.quantiles(quantiles, qrule, interval_type, alpha)
     if interval_type != "mean":
         raise SurveyError(f'method="{request.method}" has one kind of interval. Leave out interval_type=.')
     context, parts = fit_quantiles(request, shares, qrule, options)
     context = replace(context, facts=context.facts | {"Quantile rule": qrule, "Intervals": parts[0].description})
     return QuantileEstimates(
-        _with_df(context, df), [column.name for column in request.columns], list(parts), shares, alpha
-    )
-
-
-def _with_df(context: Context, df: float | None) -> Context:
-    if df is None:
-        return context
-    return replace(
-        context, df=np.where(context.df > 0, np.inf if df == np.inf else check_number("df", df, above=0), 0.0)
+        with_df(context, df), [column.name for column in request.columns], list(parts), shares, alpha
     )

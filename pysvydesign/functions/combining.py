@@ -13,7 +13,7 @@ from pysvydesign.design.selection import select
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError, counted
 from pysvydesign.formula.columns import series_of
-from pysvydesign.formula.terms import FormulaLike, some_terms
+from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.functions.common import context_of
 from pysvydesign.progress import progress
 from pysvydesign.results.estimates import Estimates
@@ -34,13 +34,14 @@ def svyby(formula: FormulaLike, by: FormulaLike, design: SurveyDesign, FUN: Call
     >>> svyby("~api00", "~stype", datasets.schools_design(), svyratio, denominator="~api99").vcov().shape
     (3, 3)
     """
-    state = state_of(design)
-    some_terms(by, state.frame.columns, "by")
-    if not callable(FUN):
-        raise SurveyError("FUN must be a function, such as svymean.")
+    if not callable(FUN) or by is None:
+        raise SurveyError(
+            'svyby takes a formula, the domains as in "~region", the design, and a function such as svymean.'
+        )
     options = {name: value for name, value in options.items() if name != "covmat"}  # R's switch; it is always on
     if "by" in inspect.signature(FUN).parameters:
         return FUN(formula, design=design, by=by, **options)
+    state = state_of(design)
     selection = select(state, [], by, options.get("na_rm", True))
     context, scope, frames = context_of(state, selection, {}), selection.scope, []
     for domain in progress(range(scope.count), "Domains"):

@@ -1,11 +1,15 @@
 """What every function does between choosing its rows and wrapping its result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pysvydesign.design.population import Population, require_population
 from pysvydesign.design.selection import Selection
 from pysvydesign.design.state import State
+from pysvydesign.errors import check_number
 from pysvydesign.results.layout import Context
 from pysvydesign.variance.contract import Covariance, KnownCovariance, Spread
 from pysvydesign.variance.replicated import DeviationCovariance
@@ -21,13 +25,14 @@ def context_of(state: State, selection: Selection, facts: dict[str, str], notes:
     )
     facts.setdefault("Variance", scope.design.description)
     all_notes = (*state.notes, *selection.notes, *notes)
-    return Context(selection.domains, scope.df, scope.sizes, facts, all_notes, state.labels, scope.doubts)
+    return Context(selection.domains, scope.df, scope.respondents, facts, all_notes, state.labels, scope.doubts)
 
 
 def population_for(state: State, population: Any, purpose: str) -> Population:
     """The function's own population, or else the design's, checked against the weights."""
     known = require_population(Population.read(population) or state.population, purpose)
-    known.check_against(state.variance.weights)
+    if known.table is None:
+        known.check_against(state.variance.weights)
     return known
 
 
@@ -42,3 +47,11 @@ def span_text(values: Any) -> str:
     """One number, or the range of several."""
     low, high = f"{min(values):.4g}", f"{max(values):.4g}"
     return low if low == high else f"{low} to {high}"
+
+
+def with_df(context: Context, df: float | None) -> Context:
+    if df is None:
+        return context
+    return replace(
+        context, df=np.where(context.df > 0, np.inf if df == np.inf else check_number("df", df, above=0), 0.0)
+    )

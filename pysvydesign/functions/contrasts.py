@@ -1,6 +1,5 @@
 """`svycontrast`."""
 
-import ast
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from pysvydesign.errors import SurveyError, check_choice, listing, suggestion
 from pysvydesign.formula.columns import as_number
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.operations import label_text
-from pysvydesign.formula.syntax import parse_expression
+from pysvydesign.formula.syntax import names_in
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Layout
 from pysvydesign.variance.contract import Covariance, KnownCovariance
@@ -90,11 +89,7 @@ class _Contrast:
 
 def _read(contrast: Any, names: _Names) -> _Contrast:
     if isinstance(contrast, str):
-        nodes = list(ast.walk(parse_expression(contrast)))
-        functions = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        used = tuple(
-            dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in functions)
-        )
+        used = names_in(contrast)
         if not used:
             raise SurveyError(
                 f"{contrast!r} names no estimate. Put a name that looks like a number in back-ticks, as in `0.9`."

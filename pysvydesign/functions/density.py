@@ -11,6 +11,7 @@ from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.functions import density_inputs as inputs
 from pysvydesign.functions.common import context_of
 from pysvydesign.functions.density_fit import DensityFitter
+from pysvydesign.functions.dispatch import works_on_engines
 from pysvydesign.results.density import DensityEstimates
 
 _KINDS: dict[bool | str, str] = {False: "kernel", True: "smoothed", "post": "post", "polygon": "polygon"}
@@ -23,6 +24,7 @@ _TITLES = {
 }
 
 
+@works_on_engines
 def svydensity(
     formula: FormulaLike,
     design: SurveyDesign,
@@ -84,6 +86,7 @@ def svydensity(
     )
 
 
+@works_on_engines
 def svyhist(
     formula: FormulaLike,
     design: SurveyDesign,

@@ -51,8 +51,10 @@ class DensityFitter:
         name, values = column.name, as_number(column, "for a density (or a column of pandas Intervals)").values
         extremes = inputs.check_values(name, values, self.bounds, self.axis.log)
         positions, steps = self.axis.forward(values), Ranking.of(self.scope, values).steps.repaired()
-        samples = self._samples(name, steps, positions)
-        self._note_top_code(name, steps, values, extremes[1])
+        samples: list[Sample | None] = [None] * self.scope.count
+        if self.scope.design.merged is None:  # merged rows say nothing of the shape within a bin
+            samples = self._samples(name, steps, positions)
+            self._note_top_code(name, steps, values, extremes[1])
         edges = self._edges(name, values, extremes, samples)
         if self.kind in ("kernel", "post"):
             bandwidths = self._bandwidths(name, samples)
@@ -79,7 +81,7 @@ class DensityFitter:
         self.notes += brackets.notes
         shares = self.scope.value(bin_shares(brackets.bins, len(brackets.edges) - 1))
         positions, samples = self.axis.forward(brackets.edges), []
-        for rows, own in zip(self.scope.sizes, shares, strict=True):
+        for rows, own in zip(self.scope.respondents, shares, strict=True):
             profile = Profile(positions, np.append(0, np.cumsum(own)), self.axis.bounds, bracketed=True)
             heaping = Heaping(window=float(np.median(np.diff(positions))) / BINS_PER_WINDOW)
             usable = rows and np.count_nonzero(own) > 1

@@ -31,7 +31,10 @@ def subset_population(request: Request) -> Population:
     """The part of the population that the design's subset stands for."""
     state = request.state
     if not state.conditions:
-        return request.population()
+        known = request.population()
+        if known.table is not None:
+            known.evaluator(request.purpose)
+        return known
     known = require_population(Population.read(request.given_population) or state.population, request.purpose)
     try:
         evaluator = known.evaluator(request.purpose)

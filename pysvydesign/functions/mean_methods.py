@@ -13,7 +13,8 @@ from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, check_choice, listing
 from pysvydesign.estimators.poststratified import RatioAdjusted, as_stratified, fuller_shares
 from pysvydesign.functions import frames
-from pysvydesign.functions.poststrata import Classes, Poststrata, form_poststrata
+from pysvydesign.functions.classes import Classes
+from pysvydesign.functions.poststrata import Poststrata, form_poststrata
 from pysvydesign.functions.request import Request, check_options
 from pysvydesign.variance.contract import Rows, Statistic, Variance
 from pysvydesign.variance.linearised import LinearisedVariance

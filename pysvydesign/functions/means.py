@@ -15,6 +15,7 @@ from pysvydesign.estimators.moments import Covariances
 from pysvydesign.formula.columns import Column, Factor, Number
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.functions.common import context_of, covariance_of
+from pysvydesign.functions.dispatch import works_on_engines
 from pysvydesign.functions.mean_methods import plan_for
 from pysvydesign.functions.request import Request, default_method
 from pysvydesign.results.estimates import Estimates
@@ -35,6 +36,7 @@ _PROPORTION_METHODS: dict[str, intervals.Interval] = {
 }
 
 
+@works_on_engines
 def svymean(
     formula: FormulaLike,
     design: SurveyDesign,
@@ -84,6 +86,7 @@ def svymean(
     return _mean_or_total(formula, design, by, na_rm, deff, method, aux, population, variance, options, total=False)
 
 
+@works_on_engines
 def svytotal(
     formula: FormulaLike,
     design: SurveyDesign,
@@ -134,6 +137,7 @@ def _mean_or_total(
     return estimates_of(title, plan.facts, state, selection, chosen, layout, deff, plan.notes)
 
 
+@works_on_engines
 def svyratio(
     numerator: FormulaLike,
     denominator: FormulaLike,
@@ -182,6 +186,7 @@ def svyvar(
     return estimates_of("Variance", facts, state, selection, statistic, Layout.of_names(names, selection.scope.count))
 
 
+@works_on_engines
 def svyciprop(
     formula: FormulaLike,
     design: SurveyDesign,

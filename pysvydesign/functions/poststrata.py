@@ -1,6 +1,5 @@
 """Forms poststrata from the options that `method="ps"` takes, and reweights the design to them."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,56 +11,18 @@ import pandas as pd
 from pysvydesign.arrays import Floats, Ints, group_sums
 from pysvydesign.design.calibration import Calibration, PostStratification
 from pysvydesign.design.inputs import is_formula
-from pysvydesign.design.population import Cells, Population, check_range
+from pysvydesign.design.population import Population
 from pysvydesign.design.state import State
-from pysvydesign.errors import SurveyError, check_choice, check_count, listing, warn
+from pysvydesign.errors import SurveyError, check_count, listing, warn
 from pysvydesign.estimators.boundaries import SCHEMES, pool, singh
 from pysvydesign.formula.columns import Column, Number, as_factor, as_number, require_complete
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.terms import Term, some_terms
+from pysvydesign.functions.classes import CUTTING, Classes, cut_into_classes
+from pysvydesign.functions.engine_poststrata import counts_for
 from pysvydesign.variance.contract import Adjustment, Rows, Variance
 from pysvydesign.variance.linearised import LinearisedVariance
 from pysvydesign.variance.tally import Tally
-
-_PURPOSE = "Cutting aux into poststrata"
-
-
-@dataclass(frozen=True)
-class Classes:
-    """A partition of the population. `row` is the class of each row that has weight."""
-
-    name: str
-    row: Ints
-    counts: Floats
-    #: Cut points for classes (a, b] of a number; else a label for each class.
-    cuts: Floats | None = None
-    labels: Sequence[str] = ()
-    how: str = ""
-    #: What the classes are made from; and for categories, the population's cells and the class of each.
-    terms: Sequence[Term] = ()
-    cells: tuple[Cells, Ints] | None = None
-
-    def of_frame(self, population: Population) -> Ints:
-        """The class of each unit of a frame."""
-        if self.cells is None:
-            assert self.cuts is not None
-            return np.searchsorted(self.cuts, as_number(population.column(self.terms[0], _PURPOSE)).values)
-        return self.cells[1][self.cells[0].locate([population.factor(term, _PURPOSE) for term in self.terms])]
-
-    def describe(self, first: int, last: int) -> str:
-        if self.cuts is None:
-            return " + ".join(self.labels[first : last + 1])
-        edges = [-np.inf, *self.cuts, np.inf]
-        return f"({edges[first]:g}, {edges[last + 1]:g}]"
-
-    @property
-    def description(self) -> str:
-        where = (
-            f", cut at {listing((f'{cut:g}' for cut in self.cuts), 12)}"
-            if self.cuts is not None and len(self.cuts)
-            else ""
-        )
-        return f"{len(self.counts)} by {self.name}{self.how}{where}"
 
 
 @dataclass
@@ -89,18 +50,23 @@ class Poststrata:
         return replace(self, partitions=[self._pool(classes, min_size) for classes in self.partitions])
 
     def _pool(self, classes: Classes, min_size: int) -> Classes:
-        sampled = np.bincount(classes.row, minlength=len(classes.counts))
+        merged = self.state.variance.merged
+        sampled = np.bincount(
+            classes.row, None if merged is None else Rows(self.state.weighted).take(merged.rows), len(classes.counts)
+        )
         if sampled.min() >= min_size:
             return classes
         pools = pool(sampled, min_size)
         lasts = np.flatnonzero(np.diff(pools, append=-1)).tolist()
         spans = list(zip([0, *(last + 1 for last in lasts[:-1])], lasts, strict=True))
-        merged = [classes.describe(first, last) for first, last in spans if last > first]
+        joined = [classes.describe(first, last) for first, last in spans if last > first]
         self.notes.append(
             f"Poststrata of {classes.name} with fewer than {min_size} sampled rows were pooled with a neighbour, "
-            f"giving {listing(merged)}."
+            f"giving {listing(joined)}."
         )
-        if classes.cuts is None:  # neighbouring categories need not be alike
+        if classes.cells is not None and not isinstance(
+            classes.cells[0].labels[0], pd.IntervalIndex
+        ):  # neighbouring categories need not be alike
             warn(self.notes[-1] + " Merge categories yourself to choose the pools.")
         return replace(
             classes,
@@ -141,6 +107,14 @@ def form_poststrata(
 ) -> Poststrata:
     """`study` is the variable of interest, which the scheme "singh" looks at."""
     found = Poststrata(state)
+    if population.table is not None:
+        is_numeric = (
+            len(aux) == 1 and isinstance(column := sampled_column(state, aux[0]), Number) and not column.logical
+        )
+        counted_by, counts = counts_for(population, state.frame.columns, aux, is_numeric, poststrata, scheme)
+        counts.check_against(state.variance.weights)
+        found.partitions.append(_categories(state, counts, counted_by, None, None))
+        return found
     if poststrata is not None and is_formula(poststrata):
         terms = some_terms(poststrata, state.frame.columns, "poststrata")
         found.partitions.append(_categories(state, population, terms, None, scheme))
@@ -153,7 +127,7 @@ def form_poststrata(
         column = sampled_column(state, term)
         if isinstance(column, Number) and not column.logical and population.counts is None:
             schemes = SCHEMES | {"singh": partial(_singh_for, state, column, study)}
-            classes = cut_into_classes(column, population.sorted_values(term, _PURPOSE), poststrata, scheme, schemes)
+            classes = cut_into_classes(column, population.sorted_values(term, CUTTING), poststrata, scheme, schemes)
             found.partitions.append(replace(classes, terms=[term]))
         else:
             alone = len(aux) == 1
@@ -184,45 +158,6 @@ def _categories(state: State, population: Population, terms: Sequence[Term], cut
     return Classes(
         " × ".join(cells.names), own_class[row], cells.counts[used], None, names, "", terms, (cells, own_class)
     )
-
-
-def cut_into_classes(
-    column: Number, frame_values: Floats, poststrata: Any, scheme: str | None, schemes: dict[str, Any] = SCHEMES
-) -> Classes:
-    check_range(column.name, column.values, frame_values[0], frame_values[-1])
-    if poststrata is None or isinstance(poststrata, numbers.Integral):
-        count = check_count("poststrata", 4 if poststrata is None else poststrata, most=len(frame_values))
-        scheme = "equal" if scheme is None else scheme
-        check_choice("scheme", scheme, schemes)
-        cuts, how = np.unique(schemes[scheme](frame_values, count)), f" (scheme {scheme!r})"
-        cuts = cuts[cuts < frame_values[-1]]
-        if len(cuts) < count - 1:
-            how = f" (scheme {scheme!r}; {count} were asked for, but cut points tied)"
-            warn(
-                f"{column.name!r} has so many equal values that cut points tie: {len(cuts) + 1} poststrata remain of "
-                f"{count}. Ask for fewer, or give cut points in poststrata=."
-            )
-    else:
-        cuts, how = _read_cuts(poststrata, scheme), ""
-    counts = np.diff(np.searchsorted(frame_values, cuts, side="right"), prepend=0, append=len(frame_values))
-    row = np.searchsorted(cuts, column.values)
-    if counts.min() == 0:
-        empty = Classes(column.name, row, counts, cuts).describe(int(counts.argmin()), int(counts.argmin()))
-        raise SurveyError(f"No unit of the population has {column.name} in {empty}. Drop that cut point.")
-    return Classes(column.name, row, counts.astype(float), cuts, how=how)
-
-
-def _read_cuts(poststrata: Any, scheme: str | None) -> Floats:
-    if scheme is not None:
-        raise SurveyError("scheme= chooses cut points, but poststrata= already gives them. Leave one out.")
-    cuts = pd.to_numeric(pd.Series(np.ravel(poststrata)), errors="coerce").to_numpy(dtype=float)
-    if np.ndim(poststrata) != 1 or np.isnan(cuts).any():
-        raise SurveyError("poststrata must be a whole number, a list of cut points or a formula of categories.")
-    if not (np.diff(cuts) > 0).all():
-        raise SurveyError(
-            f"The cut points {listing(f'{cut:g}' for cut in cuts)} are tied or out of order. They must rise."
-        )
-    return cuts[np.isfinite(cuts)]
 
 
 def row_weights(state: State, variance: Variance) -> tuple[Floats, pd.Index]:

@@ -9,8 +9,9 @@ from pysvydesign.errors import SurveyError, check_choice
 from pysvydesign.estimators.cdf.empirical import Empirical
 from pysvydesign.estimators.cdf.model import Model
 from pysvydesign.formula.columns import Number
+from pysvydesign.functions.classes import cut_into_classes
 from pysvydesign.functions.frames import Columns, read_model
-from pysvydesign.functions.poststrata import Poststrata, cut_into_classes, form_poststrata, row_weights
+from pysvydesign.functions.poststrata import Poststrata, form_poststrata, row_weights
 from pysvydesign.functions.request import Request
 from pysvydesign.results.cdf import Fitted
 from pysvydesign.variance.contract import Rows, Variance
@@ -20,7 +21,11 @@ def _empirical(request: Request, variance: Variance | None, facts: dict[str, str
     selection = select(request.state, request.columns, request.by, request.na_rm, variance)
     curves = [Empirical(selection.scope, selection.values(position)) for position in range(len(request.columns))]
     return request.fitted(
-        selection, curves, facts, notes, None if variance is None else row_weights(request.state, variance)
+        selection,
+        curves,
+        facts,
+        notes,
+        None if variance is None or variance.merged else row_weights(request.state, variance),
     )
 
 

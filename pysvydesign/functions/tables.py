@@ -18,6 +18,7 @@ from pysvydesign.formula.columns import Factor, as_factor
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.terms import FormulaLike, some_terms
 from pysvydesign.functions.common import context_of, covariance_of
+from pysvydesign.functions.dispatch import works_on_engines
 from pysvydesign.results.hypothesis import Hypothesis, f_tail, require_df, wald_chi_square
 from pysvydesign.results.layout import Layout
 from pysvydesign.results.table import TableEstimates
@@ -63,7 +64,8 @@ class _Crossed:
         domain, *codes = np.indices((scope.count, *self.shape)).reshape(len(self.shape) + 1, -1)
         labels: dict[str, pd.Index] = {name: own[domain] for name, own in self.selection.domains.items()}
         labels |= {factor.name: factor.labels[own] for factor, own in zip(self.factors, codes, strict=True)}
-        rows = self.tally().sums(np.ones(len(scope.weights)), scope.domain, scope.count).ravel().astype(int)
+        each = np.ones(len(scope.weights)) if scope.design.merged is None else scope.rows.take(scope.design.merged.rows)
+        rows = self.tally().sums(each, scope.domain, scope.count).ravel().astype(int)
         name = "count" if total is None else "share" if total == 1 else f"count out of {total:g}"
         context = context_of(self.state, self.selection, {"Estimator": f"weighted {name}"})
         estimate = np.where(scope.sizes[domain] > 0, spread.estimate, np.nan)
@@ -76,6 +78,7 @@ class _Crossed:
         return TableEstimates("Table", context, layout, estimate, se, covariance_of(spread))
 
 
+@works_on_engines
 def svytable(
     formula: FormulaLike,
     design: SurveyDesign,
@@ -96,6 +99,7 @@ def svytable(
     return _Crossed.read(formula, design, by, na_rm).estimates(total)
 
 
+@works_on_engines
 def svychisq(formula: FormulaLike, design: SurveyDesign, *, statistic: str = "F", na_rm: bool = True) -> Hypothesis:
     """A test that two categorical variables, as in `"~a + b"`, are independent. For domains, use `svyby`.
 
@@ -115,7 +119,7 @@ def svychisq(formula: FormulaLike, design: SurveyDesign, *, statistic: str = "F"
     scope, shares = crossed.selection.scope, crossed.estimates(1)
     table = shares._estimate.reshape(crossed.shape)
     _check_margins(crossed, table)
-    terms, df, rows = (table.shape[0] - 1) * (table.shape[1] - 1), float(scope.df[0]), int(scope.sizes[0])
+    terms, df, rows = (table.shape[0] - 1) * (table.shape[1] - 1), float(scope.df[0]), int(scope.respondents[0])
     require_df(df, terms if "Wald" in statistic else 1, f"statistic={statistic!r}")
     pair: tuple[float, float] | float
     if "Wald" in statistic:

@@ -36,6 +36,8 @@ class Fitted:
         self.context, self.variables, self.distributions, self.weights = context, variables, distributions, weights
 
     def quantiles(self, quantiles: Any, qrule: str, interval_type: str, alpha: float = 0.05) -> QuantileEstimates:
+        if self.distributions[0].scope.design.merged is not None:
+            raise SurveyError("On an engine, a CDF is known only at its points. Use svyquantile for exact quantiles.")
         shares = read_shares(quantiles)
         parts = [invert(distribution, shares.rising, qrule, interval_type) for distribution in self.distributions]
         facts = self.context.facts | {"Quantile rule": qrule, "Intervals": parts[0].description}
@@ -110,6 +112,8 @@ class CDFEstimates(StepEstimates):
 
     def _evaluate(self, variable: int, points: Floats) -> Floats:
         distribution = self._fitted.distributions[variable]
+        if distribution.scope.design.merged is not None and not np.isin(points, self._layout.points).all():
+            raise SurveyError("On an engine, a CDF is known only at its points. Ask svycdf for these with at=.")
         raw = distribution.evaluate(points)
         return distribution.repair(raw, points) if self._monotone else raw
 

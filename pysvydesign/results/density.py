@@ -45,7 +45,7 @@ class FittedDensity:
         scope, own = self.density.scope.only(domain), self.rows[self.density.scope.members(domain)]
         bins: Any = own if own.dtype.kind == "i" else np.searchsorted(self.edges[1:-1], own, side="right")
         spread = scope.spread(bin_shares(bins, len(self.edges) - 1))
-        return spread.estimate, BinEffects.of(spread.estimate, spread.covariance(), int(scope.sizes[0]))
+        return spread.estimate, BinEffects.of(spread.estimate, spread.covariance(), int(scope.respondents[0]))
 
 
 class DensityEstimates(CurveEstimates):

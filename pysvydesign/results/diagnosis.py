@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pysvydesign.report import Reportable, ReportTable
 from pysvydesign.results.layout import Context
-from pysvydesign.summary import Summarised, Summary, summarise
+from pysvydesign.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ _NAMES = {
 }
 
 
-class Diagnosis(Summarised):
+class Diagnosis(Reportable):
     """A sample's balance over poststrata."""
 
     def __init__(self, name: str, context: Context, table: pd.DataFrame, measures: pd.Series) -> None:
@@ -37,6 +38,9 @@ class Diagnosis(Summarised):
     def to_frame(self) -> pd.DataFrame:
         """A row for each poststratum: its sizes, its two shares, and the variable's mean and deviation in it."""
         return self._table.copy()
+
+    def _report(self, level: float) -> ReportTable:
+        return ReportTable(self.to_frame())
 
     def summary(self) -> Summary:
         """The measures and the table."""

@@ -9,8 +9,10 @@ import pandas as pd
 
 from pysvydesign.arrays import Bools, Floats, Ints
 from pysvydesign.errors import SurveyError, check_number, counted, warn
+from pysvydesign.report import Reportable, ReportTable
 from pysvydesign.results.layout import MOST_COVARIANCES, Context, Layout
-from pysvydesign.summary import Summarised, Summary, summarise
+from pysvydesign.results.reliability import report_table
+from pysvydesign.summary import Summary, summarise
 from pysvydesign.variance import intervals
 from pysvydesign.variance.contract import Covariance
 from pysvydesign.variance.intervals import Evidence, Interval, critical_value
@@ -19,9 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_SUMMARY_ROWS = 60
+_SIGNED = ("Contrast", "Difference", "Generalised linear model")
 
 
-class Estimates(Summarised):
+class Estimates(Reportable):
     """Estimates with their design-based uncertainty. Rows run by domain, then variable, then point."""
 
     def __init__(
@@ -155,6 +158,14 @@ class Estimates(Summarised):
         columns |= {"estimate": self._estimate.copy(), "se": self._se.copy(), "lower": lower, "upper": upper}
         columns |= {"df": df[domain], "n": self._context.n[domain]}
         return pd.DataFrame(columns | {name: values.copy() for name, values in self._extra.items()}, copy=False)
+
+    def _report(self, level: float) -> ReportTable:
+        frame, is_share = (
+            self.to_frame(level),
+            self._title == "Proportion" or isinstance(self._interval, intervals.ForProportion),
+        )
+        scale = "share" if is_share else "signed" if self._title in _SIGNED else "amount"
+        return report_table(frame, frame.columns.get_loc("estimate"), self._context.labels, level, scale)
 
     def _summary_rows(self) -> Ints:
         return np.arange(len(self._estimate))

@@ -8,9 +8,10 @@ from scipy import special
 
 from pysvydesign.arrays import Floats
 from pysvydesign.errors import SurveyError, check_number
+from pysvydesign.report import Reportable, ReportTable
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Context, Layout
-from pysvydesign.summary import Summarised, Summary, summarise
+from pysvydesign.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +48,7 @@ def wald_chi_square(estimate: Floats, covariance: Floats, test: str) -> float:
     return float(estimate / deviation @ np.linalg.solve(correlation, estimate / deviation))
 
 
-class Hypothesis(Summarised):
+class Hypothesis(Reportable):
     """A test: `statistic`, `df` (a pair for an F statistic) and `pvalue`, with the estimates that it is about."""
 
     def __init__(
@@ -87,6 +88,9 @@ class Hypothesis(Summarised):
         """One row: the statistic, its degrees of freedom (`df` and, for an F statistic, `ddf`) and the p-value."""
         df = dict(zip(["df", "ddf"], np.ravel(self.df), strict=False))
         return pd.DataFrame([{"statistic": self.statistic, **df, "pvalue": self.pvalue}])
+
+    def _report(self, level: float) -> ReportTable:
+        return ReportTable(self.to_frame())
 
     def summary(self) -> Summary:
         """The test, and the estimates that it is about."""

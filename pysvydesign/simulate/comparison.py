@@ -10,7 +10,8 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, divide
 from pysvydesign.errors import SurveyError, check_choice, check_count
-from pysvydesign.summary import Summarised, Summary, summarise
+from pysvydesign.report import Reportable, ReportTable
+from pysvydesign.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +65,7 @@ def _with_errors(measures: dict[str, tuple[Any, Any]]) -> dict[str, Any]:
     }
 
 
-class Comparison(Summarised):
+class Comparison(Reportable):
     """How estimators behaved over repeated samples. A column ending in `_mce` is a Monte Carlo standard error."""
 
     def __init__(
@@ -172,6 +173,9 @@ class Comparison(Summarised):
         keys = self._keys(name).iloc[np.tile(np.arange(values.shape[2]), values.shape[1])].reset_index(drop=True)
         columns = dict(zip(["estimate", "se", "lower", "upper"], values.reshape(4, -1), strict=True))
         return keys.assign(sample=np.repeat(np.arange(values.shape[1]), values.shape[2]), **columns)
+
+    def _report(self, level: float) -> ReportTable:
+        return ReportTable(self.to_frame())
 
     def summary(self) -> Summary:
         """The overall measures with their Monte Carlo errors, and every failure and warning."""

@@ -13,6 +13,8 @@ class Clusters:
     psu: Ints  # of each row
     stratum: Ints  # of each PSU
     strata: int
+    #: How many PSUs each one stands for, where they are merged rows.
+    counts: Floats | None = None
 
     def _occupied(self, rows: Rows) -> tuple[Ints, Ints]:
         """The PSU and the domain of each cell that holds a row."""
@@ -28,9 +30,11 @@ class Clusters:
 
     def reach(self, rows: Rows) -> tuple[Floats, Bools]:
         """Each domain's PSUs less its strata; and which (strata, domains) hold a row."""
-        if rows.index is None and rows.domain is None:
+        if rows.index is None and rows.domain is None and self.counts is None:
             return np.array([len(self.stratum) - self.strata], dtype=float), np.ones((self.strata, 1), dtype=bool)
         psu, domain = self._occupied(rows)
         reached = np.zeros((self.strata, rows.count), dtype=bool)
         reached[self.stratum[psu], domain] = True
-        return group_sums(domain, np.ones(len(domain)), rows.count) - reached.sum(axis=0), reached
+        return group_sums(
+            domain, np.ones(len(psu)) if self.counts is None else self.counts[psu], rows.count
+        ) - reached.sum(axis=0), reached

@@ -162,13 +162,21 @@ class Scope(ABC):
         return np.array([len(self.weights)]) if self.domain is None else np.bincount(self.domain, minlength=self.count)
 
     @cached_property
+    def respondents(self) -> Ints:
+        """The number of respondents in each domain: its rows, unless those have been merged."""
+        if self.design.merged is None:
+            return self.sizes
+        return group_sums(self.domain, self.rows.take(self.design.merged.rows), self.count).round().astype(np.intp)
+
+    @cached_property
     def weight_sums(self) -> Floats:
         return group_sums(self.domain, self.weights, self.count)
 
     @property
     def typical_share(self) -> Floats:
         """The share of its domain's weight that a typical row has: 1 over Kish's effective size."""
-        return divide(group_sums(self.domain, self.weights**2, self.count), self.weight_sums**2)
+        squares = self.weights**2 if self.design.merged is None else self.rows.take(self.design.merged.squares)
+        return divide(group_sums(self.domain, squares, self.count), self.weight_sums**2)
 
     @cached_property
     def _by_domain(self) -> tuple[Ints, Ints]:
@@ -226,10 +234,19 @@ class Adjustment(Protocol):
     def apply(self, weights: Floats, solution: Any) -> Floats: ...
 
 
+@dataclass(frozen=True)
+class Merged:
+    """Where each row of a design stands for many: how many respondents, and the sum of their squared weights."""
+
+    rows: Floats
+    squares: Floats
+
+
 class Variance(ABC):
     """A whole design's weights, and its way of measuring uncertainty."""
 
     weights: Floats
+    merged: Merged | None
 
     @property
     @abstractmethod

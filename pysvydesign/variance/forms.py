@@ -54,7 +54,7 @@ def dense(matrix: Any) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _block_sums(totals: Any, offsets: Ints | None) -> Any:
+def block_sums(totals: Any, offsets: Ints | None) -> Any:
     """Add up consecutive blocks of rows."""
     if offsets is None:
         return totals
@@ -85,6 +85,11 @@ class Stage:
     #: The weight of each unit's squared deviation.
     scale: Floats
 
+    @property
+    def drawn(self) -> Ints | None:
+        """The number of units that were sampled in each stratum."""
+        return self.sizes
+
     @cached_property
     def _strata(self) -> tuple[Ints, Floats]:
         """Each stratum's bounds, and the weight of its squared total."""
@@ -93,22 +98,23 @@ class Stage:
         return offsets, self.scale[offsets[:-1]] / self.sizes
 
     def deviations(self, totals: Floats) -> Floats:
-        totals = _block_sums(totals, self.blocks)
+        totals = block_sums(totals, self.blocks)
         if self.sizes is None:
             return totals
-        means = _block_sums(totals, self._strata[0]) / self.sizes[:, None]
+        means = block_sums(totals, self._strata[0]) / self.sizes[:, None]
         deviations = np.repeat(means, self.sizes, axis=0)
         return np.subtract(totals, deviations, out=deviations)
 
-    def form(self, totals: Any, reduce: Any) -> Floats:
+    def form(self, totals: Any, squares_only: bool) -> Floats:
+        reduce = _weighted_squares if squares_only else _weighted_products
         if isinstance(totals, np.ndarray):
             return reduce(self.scale, self.deviations(totals))
         # Centring would fill a sparse matrix; and with most totals zero, expanding the square cancels little.
-        totals = _block_sums(totals, self.blocks)
+        totals = block_sums(totals, self.blocks)
         if self.sizes is None:
             return reduce(self.scale, totals)
         offsets, scale = self._strata
-        return reduce(self.scale, totals) - reduce(scale, _block_sums(totals, offsets))
+        return reduce(self.scale, totals) - reduce(scale, block_sums(totals, offsets))
 
     def product(self, totals: Floats) -> Floats:
         scaled = self.deviations(totals) * self.scale[:, None]
@@ -160,7 +166,7 @@ class StagedForm(Form):
             self._lonely_psus = offsets_of(stages[0].sizes)[self.lonely_strata]
 
     def lonely(self, reached: Bools) -> Lonely | None:
-        sizes = self.stages[0].sizes
+        sizes = self.stages[0].drawn
         if self._lonely_scale is None or sizes is None:
             return None
         reached_lonely = reached[self.lonely_strata]
@@ -172,17 +178,17 @@ class StagedForm(Form):
 
     def _distances(self, totals: Any, lonely: Lonely) -> Floats:
         """Each lonely PSU's total less the mean of all PSU totals."""
-        psu_totals = _block_sums(totals, self.stages[0].blocks)
+        psu_totals = block_sums(totals, self.stages[0].blocks)
         return dense(psu_totals[self._lonely_psus]) - psu_totals.sum(axis=0) / lonely.psus
 
     def variance(self, totals: Any, lonely: Lonely | None) -> Floats:
-        first, *later = (stage.form(totals, _weighted_squares) for stage in self.stages)
+        first, *later = (stage.form(totals, squares_only=True) for stage in self.stages)
         if lonely is not None:
             first = first * lonely.inflation + (lonely.scale * self._distances(totals, lonely) ** 2).sum(axis=0)
         return sum(later, first)
 
     def covariance(self, totals: Any, lonely: Lonely | None) -> Floats:
-        first, *later = (stage.form(totals, _weighted_products) for stage in self.stages)
+        first, *later = (stage.form(totals, squares_only=False) for stage in self.stages)
         if lonely is not None:
             root, distances = np.sqrt(lonely.inflation), np.sqrt(lonely.scale) * self._distances(totals, lonely)
             first = first * np.outer(root, root) + distances.T @ distances

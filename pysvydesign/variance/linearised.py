@@ -8,7 +8,7 @@ import numpy as np
 
 from pysvydesign.arrays import Bools, Floats, Ints, compress
 from pysvydesign.variance.clusters import Clusters
-from pysvydesign.variance.contract import Adjustment, Rows, Scope, Spread, Statistic, Variance
+from pysvydesign.variance.contract import Adjustment, Merged, Rows, Scope, Spread, Statistic, Variance
 from pysvydesign.variance.forms import Form, Lonely, dense
 from pysvydesign.variance.residuals import Calibrated, Residuals
 from pysvydesign.variance.sweep import calibrate_sweep, sweep
@@ -26,6 +26,7 @@ class LinearisedVariance(Variance):
     calibrations: tuple[Calibrated, ...] = ()
     #: The weights that multiply influence values, where they are not the estimate's own.
     score_weights: Floats | None = None
+    merged: Merged | None = None
 
     @property
     def description(self) -> str:

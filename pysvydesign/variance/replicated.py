@@ -7,7 +7,7 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, divide
 from pysvydesign.variance.clusters import Clusters
-from pysvydesign.variance.contract import Adjustment, Rows, Scope, Spread, Statistic, Variance
+from pysvydesign.variance.contract import Adjustment, Merged, Rows, Scope, Spread, Statistic, Variance
 from pysvydesign.variance.replicates import Adjusted, Replicates, each_replicate
 
 
@@ -30,6 +30,7 @@ class ReplicatedVariance(Variance):
     replication: Replication
     #: Known when the replicates were made here. They give each domain its own degrees of freedom.
     clusters: Clusters | None = None
+    merged: Merged | None = None
 
     @property
     def description(self) -> str:
@@ -78,7 +79,7 @@ class ReplicatedScope(Scope):
 
     @cached_property
     def df(self) -> Floats:
-        most = np.maximum(self.sizes - 1.0, 0) if self._clusters is None else self._clusters.reach(self.rows)[0]
+        most = np.maximum(self.respondents - 1.0, 0) if self._clusters is None else self._clusters.reach(self.rows)[0]
         return np.where(np.isinf(self.replication.df) & (most > 0), np.inf, np.minimum(most, self.replication.df))
 
     def _replicate_values(self, statistic: Statistic) -> Floats:

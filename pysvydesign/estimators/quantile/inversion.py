@@ -86,7 +86,7 @@ class Woodruff(_Inverted):
         self.share_se = np.sqrt(variance)
 
     def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
-        evidence = Evidence(self.share, self.share_se, critical, self.scope.sizes[:, None], level)
+        evidence = Evidence(self.share, self.share_se, critical, self.scope.respondents[:, None], level)
         exact = (self.share_se < 1e-13) & np.isfinite(critical)  # transformed intervals are 0 / 0 there
         shares = np.hstack([np.where(exact, self.share, limit) for limit in self.interval(evidence)])
         lower, upper = np.hsplit(invert_inside(self.inverse, shares), 2)

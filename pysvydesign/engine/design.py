@@ -1,0 +1,123 @@
+"""`SurveyDesign` on an engine."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from pysvydesign.design.read_replicates import replication_of
+from pysvydesign.design.survey_design import SurveyDesign
+from pysvydesign.engine.plan import Plan, flag, replicate_plan, sampling_plan
+from pysvydesign.engine.reduction import Wanted, reduced
+from pysvydesign.errors import SurveyError, counted
+from pysvydesign.formula.symbol import Symbol, condition_text
+from pysvydesign.formula.syntax import names_in
+from pysvydesign.formula.terms import FormulaLike, Term, one_sided
+from pysvydesign.lazy_table import Table, refuse
+from pysvydesign.summary import Summary, summarise
+from pysvydesign.variance.contract import Rows
+from pysvydesign.variance.replicated import Replication
+
+
+class EngineDesign(SurveyDesign):
+    """A design whose rows stay on DuckDB, polars, Dask or Spark. `SurveyDesign` gives one for such data."""
+
+    __slots__ = ("_plan",)
+    _plan: Plan
+
+    def __init__(self, data: Any, **arguments: Any) -> None:
+        known = {"ids": None, "strata": None, "weights": None, "probs": None, "fpc": None, "joint_probs": None}
+        known |= {"variance": "HT", "lonely_psu": "fail", "population": None}  # type: ignore[dict-item]
+        if unknown := set(arguments) - set(known):
+            raise TypeError(f"SurveyDesign got an unexpected keyword argument {unknown.pop()!r}")
+        self._plan = replace(sampling_plan(Table.open(data), known | arguments), population=arguments.get("population"))
+        reduced(self._plan, Wanted())  # lonely PSUs and bad corrections show now, as they do in memory
+
+    @classmethod
+    def _on(cls, plan: Plan) -> Self:
+        design = object.__new__(cls)
+        design._plan = plan
+        return design
+
+    @classmethod
+    def from_replicates(cls, data: Any, **arguments: Any) -> Self:  # type: ignore[override]
+        plan, names = replicate_plan(Table.open(data), arguments)
+        options = [arguments[name] for name in ("type", "scale", "rscales", "rho", "mse", "combined_weights", "df")]
+        replication, facts, notes = replication_of(names, *options)
+        plan = replace(
+            plan, replication=replication, facts=facts, notes=plan.notes + notes, population=arguments["population"]
+        )
+        return cls._on(replace(plan, arguments=arguments | {"repweights": names}))
+
+    @property
+    def _state(self) -> NoReturn:  # type: ignore[override]
+        raise refuse("This function, method or option")
+
+    @property
+    def replication(self) -> Replication | None:
+        return self._plan.replication
+
+    @property
+    def df(self) -> float:
+        state = reduced(self._plan, Wanted())
+        df = float(state.variance.within(Rows(state.eligible)).df[0])
+        return int(df) if df.is_integer() else df
+
+    def subset(self, condition: Any) -> Self:
+        text, plan = condition_text(condition) if isinstance(condition, Symbol) else condition, self._plan
+        if not isinstance(text, str) or text.lstrip().startswith("~"):
+            raise SurveyError('On an engine, a subset is an expression such as "age >= 20", with ! for not.')
+        value = plan.compiler.text(text)
+        if value.kind != "logical":
+            raise SurveyError(f"{text!r} is not true or false. Compare it with something, as in x > 0.")
+        sums = {"kept": flag(value.true), "unknown": flag(value.missing)}
+        found = plan.table.reduce(
+            {}, sums | ({} if value.undefined is None else {"undefined": flag(value.undefined)}), where=plan.eligible
+        ).iloc[0]
+        if found.get("undefined", 0):
+            raise SurveyError(
+                f"{text!r} is infinite or undefined in {counted(int(found['undefined']), 'row')}. Recode those values."
+            )
+        if not found["kept"]:
+            raise SurveyError(f"The subset is empty: no row with a weight meets {text!r}. Check the condition.")
+        note = f"{counted(int(found['unknown']), 'row')} left out of the subset because {text} is missing."
+        return self._on(
+            replace(plan, conditions=(*plan.conditions, text), notes=plan.notes + (note,) * bool(found["unknown"]))
+        )
+
+    def collect(self, formula: FormulaLike | None = None) -> SurveyDesign:
+        plan = self._plan
+        arguments, columns = dict(plan.arguments or {}), plan.table.columns
+        formulas = [
+            formula,
+            *(arguments.get(name) for name in ("ids", "strata", "weights", "probs", "fpc", "repweights")),
+        ]
+        parts = [part for own in formulas for term in one_sided(own, columns) for part in term.split()]
+        parts += [Term(((text, text in columns),)) for text in plan.conditions]
+        data = plan.table.collect(list(dict.fromkeys(name for part in parts for name in _columns_in(part))))
+        design = (
+            SurveyDesign.from_replicates(data, **arguments) if plan.replication else SurveyDesign(data, **arguments)
+        )
+        for text in plan.conditions:
+            design = design.subset(text)
+        return design
+
+    def summary(self) -> Summary:
+        state = reduced(self._plan, Wanted())
+        scope = state.variance.within(Rows(state.eligible))
+        facts = {"Engine": self._plan.table.engine, "Rows": f"{scope.respondents[0]:,}"}
+        facts |= {"Subset": state.subset_text} if state.conditions else {}
+        facts |= {
+            "Weights": f"sum {scope.weight_sums[0]:,.7g}",
+            "Kish's effect": f"{scope.typical_share[0] * scope.respondents[0]:.3f}",
+        }
+        facts |= state.facts | {
+            "Variance": state.variance.description,
+            "Degrees of freedom": f"{np.round(scope.df[0], 2):,g}",
+        }
+        return summarise("Survey design", facts, notes=state.notes)
+
+
+def _columns_in(part: Term) -> Iterable[str]:
+    return [part.name] if part.is_column else names_in(part.name)

@@ -1,0 +1,65 @@
+"""Counts for poststratification from a population frame on an engine, or for a sample on one."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats
+from pysvydesign.design.population import Population
+from pysvydesign.engine.expressions import Compiler, count_below
+from pysvydesign.engine.narrowing import Narrower
+from pysvydesign.engine.plan import flag
+from pysvydesign.engine.reduction import key_of, labels_in, usable
+from pysvydesign.errors import SurveyError, check_count, counted, warn
+from pysvydesign.formula.terms import Term
+from pysvydesign.lazy_table import Table
+
+
+def _complete(table: Table, terms: Sequence[Term]) -> tuple[list[Any], pd.Series]:
+    values = [Compiler(table, "the population").term(term) for term in terms]
+    gaps = {
+        f"gaps{n}": flag(own.missing if own.undefined is None else own.missing | own.undefined)
+        for n, own in enumerate(values)
+    }
+    found = table.reduce({}, gaps)
+    if not len(found):
+        raise SurveyError("population has no rows. Pass a frame with one row for each unit.")
+    for number, term in enumerate(terms):
+        if count := int(found[f"gaps{number}"].iloc[0]):
+            raise SurveyError(
+                f"{term.name!r} (in the population) is missing or infinite in {counted(count, 'row')}. Impute them."
+            )
+    return values, found.iloc[0]
+
+
+def category_counts(table: Table, terms: Sequence[Term]) -> Population:
+    values = _complete(table, terms)[0]
+    cells = table.reduce(
+        {name: own for n, value in enumerate(values) for name, own in key_of(f"label{n}", value).items()}, {}
+    )
+    labels = pd.DataFrame({term.name: labels_in(cells, f"label{n}", values[n]) for n, term in enumerate(terms)})
+    counts = pd.Series(cells["rows"].to_numpy(dtype=float), labels.set_index(list(labels)).index).sort_index()
+    return Population(float(counts.sum()), counts=counts)
+
+
+def interval_counts(table: Table, term: Term, classes: Any, cuts: Floats | None) -> Population:
+    """Counts between the cut points given, or else in so many classes of equal size."""
+    value = _complete(table, [term])[0][0]
+    if cuts is None:
+        count = check_count("poststrata", classes if isinstance(classes, numbers.Integral) else 4, most=1000)
+        shares = np.arange(1, count + 1)[None] / count
+        steps = Narrower(table, value, nw.lit(1.0), [], None).resolve(shares, shares)
+        cuts = np.unique(steps.values[steps.first_reaching(shares)])[:-1]
+        if len(cuts) < count - 1:
+            warn(
+                f"{term.name!r} has so many equal values that cut points tie: {len(cuts) + 1} poststrata "
+                f"remain of {count}."
+            )
+    cells = table.reduce({"bin": count_below(usable(value), np.append(cuts, np.finfo(float).max))}, {})
+    counts = cells.set_index("bin")["rows"].reindex(range(len(cuts) + 1), fill_value=0).astype(float)
+    counts.index = pd.IntervalIndex.from_breaks([-np.inf, *cuts, np.inf])
+    return Population(float(counts.sum()), counts=counts)

@@ -1,0 +1,64 @@
+import html
+import re
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from pysvydesign import svyciprop, svyglm, svymean, svytotal, svyttest
+from tests.reference.designs import build, plain
+
+LABELS = ["<b>", "50% & up", "$5-$10", "=A1", r"a|b_c\{d}*"]
+
+
+def by_awkward_labels():
+    label = pd.Categorical.from_codes([row % 5 for row in range(len(plain()))], LABELS)
+    return svymean("~y", build("weighted").assign(label=label), by="~label")
+
+
+def test_labels_stay_text_in_markdown_and_html():
+    rows = by_awkward_labels().to_markdown().splitlines()[2:7]
+    cells = [re.split(r"(?<!\\)\|", row)[1].strip() for row in rows]
+    assert not re.search(r"[<$]|(?<!\\)[*_]", "".join(cells))
+    assert [html.unescape(re.sub(r"\\(.)", r"\1", cell)) for cell in cells] == LABELS
+    page = by_awkward_labels().to_html()
+    assert "<b>" not in page
+    assert [html.unescape(re.sub("</?span>", "", cell)) for cell in re.findall("<tr><td>(.*?)</td>", page)] == LABELS
+
+
+def test_labels_stay_text_in_latex():
+    cells = [row.split(" & y & ")[0] for row in by_awkward_labels().to_latex().splitlines()[4:9]]
+    assert cells == [
+        r"\textless{}b\textgreater{}",
+        r"50\% \& up",
+        r"\$5-\$10",
+        "=A1",
+        r"a\textbar{}b\_c\textbackslash{}\{d\}{*}",
+    ]
+
+
+def test_excel_has_text_for_labels_and_whole_numbers_for_estimates(tmp_path):
+    result = by_awkward_labels()
+    result.to_excel(tmp_path / "table.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "table.xlsx").active
+    assert [(cell.value, cell.data_type) for cell in sheet["A"][1:6]] == [(label, "s") for label in LABELS]
+    assert [cell.value for cell in sheet["C"][1:6]] == pytest.approx(result.estimate.tolist())
+    assert sheet["C2"].number_format == "#,##0.0"
+
+
+def test_rounding_follows_the_standard_error():
+    assert "| api00 | 671 | 30 | 610 | 732 | 39 | 126 |" in svymean("~api00", build("clus2")).to_markdown()
+    assert "| 670.81 | 30.10 |" in svymean("~api00", build("clus2")).to_markdown(digits=2)
+    assert "| 2,639,273 | 799,638 |" in svytotal("~enroll", build("clus2")).to_markdown()
+    assert "&#60;0.001" in svyglm("api00 ~ meals", build("srs")).to_markdown()
+    assert svyttest("api00 ~ awards", build("srs")).to_markdown().startswith("| statistic | df | pvalue |")
+
+
+def test_unreliable_estimates_are_flagged():
+    rows = svyciprop("~awards", build("clus1"), by="~stype").to_markdown().splitlines()[2:5]
+    assert [row.split("|")[-2].strip() for row in rows] == [
+        "",
+        "few cases, few df, wide interval",
+        "few cases, wide interval",
+    ]
+    assert "flag" not in svymean("~api00", build("srs")).to_markdown().lower()
