@@ -1,7 +1,8 @@
 """Distribution functions, quantiles and densities from complex surveys, with design-based uncertainty."""
 
 from pysvydesign import datasets, simulate
-from pysvydesign.design.survey_design import SurveyDesign, svrepdesign, svydesign
+from pysvydesign.design.r_keywords import svrepdesign, svydesign
+from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.errors import SurveyError, SurveyWarning
 from pysvydesign.functions.binned_table import BinnedTable
 from pysvydesign.functions.cdf import svycdf, svyquantile

@@ -104,3 +104,14 @@ def sort_order(values: Floats, group: Ints | None = None, count: int = 1) -> tup
         mended = places[np.lexsort((ranked[places], keys[places] >> position_bits))]
         order[places], ranked[places] = order[mended], ranked[mended]
     return order, ranked
+
+
+def pool(sampled: Ints, least: int) -> Ints:
+    """The pool of each class, once every class of fewer than `least` rows has joined its smaller neighbour."""
+    sizes, spans = sampled.tolist(), [1] * len(sampled)
+    while len(sizes) > 1 and min(sizes) < least:
+        small = sizes.index(min(sizes))
+        joins_left = small == len(sizes) - 1 or (small > 0 and sizes[small - 1] <= sizes[small + 1])
+        pair = slice(small - 1, small + 1) if joins_left else slice(small, small + 2)
+        sizes[pair], spans[pair] = [sum(sizes[pair])], [sum(spans[pair])]
+    return np.repeat(np.arange(len(spans)), spans)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pysvydesign.errors import SurveyError, suggestion
 from pysvydesign.extras import require
+from pysvydesign.progress import is_watched
 
 _ENGINES = {"duckdb": "DuckDB", "_duckdb": "DuckDB", "dask": "Dask", "pyspark": "Spark"}
 
@@ -29,8 +30,11 @@ def _open_parquet(path: str | os.PathLike[str]) -> Any:
             f"{str(path)!r} is not a Parquet file or a folder of them. Read other files with read_survey()."
         )
     duckdb = require("duckdb", "scale", "A design on a Parquet file")
+    connection = duckdb.connect()
+    if not is_watched():  # DuckDB would otherwise write its progress bar into logs
+        connection.execute("SET enable_progress_bar = false")
     try:
-        return duckdb.connect().read_parquet(str(source / "**" / "*.parquet" if source.is_dir() else source))
+        return connection.read_parquet(str(source / "**" / "*.parquet" if source.is_dir() else source))
     except duckdb.Error as error:
         raise SurveyError(f"{str(path)!r} could not be read as Parquet: {error}") from error
 

@@ -15,7 +15,7 @@ def progress(items: Iterable[_Item], description: str, total: int | None = None)
     for done, item in enumerate(remaining, 1):
         yield item
         if time.monotonic() - start > _DELAY:
-            if _is_watched():
+            if is_watched():
                 from tqdm import tqdm
 
                 total = len(items) if isinstance(items, Sized) else total
@@ -24,6 +24,6 @@ def progress(items: Iterable[_Item], description: str, total: int | None = None)
             return
 
 
-def _is_watched() -> bool:
+def is_watched() -> bool:
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())

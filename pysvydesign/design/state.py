@@ -9,7 +9,7 @@ import pandas as pd
 from pysvydesign.arrays import Bools, Floats, Ints
 from pysvydesign.design.population import Population
 from pysvydesign.design.sampling import Sampling
-from pysvydesign.variance.contract import Adjustment, Variance
+from pysvydesign.variance.contract import Adjustment, Rows, Variance
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,11 @@ class State:
     def eligible(self) -> Ints | None:
         """The rows of the subset that have weight; None for all."""
         return self.weighted if self.subset is None else np.flatnonzero(self.subset & (self.variance.weights != 0))
+
+    @property
+    def df(self) -> float:
+        df = float(self.variance.within(Rows(self.eligible)).df[0])
+        return int(df) if df.is_integer() else df
 
     @property
     def subset_text(self) -> str:

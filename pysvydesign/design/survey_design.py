@@ -1,6 +1,7 @@
 """The public design object."""
 
 from dataclasses import replace
+from functools import update_wrapper
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from pysvydesign.arrays import Seed
 from pysvydesign.design import reweighting
+from pysvydesign.design.description import describe
 from pysvydesign.design.editing import assign_column, subset_rows
 from pysvydesign.design.make_replicates import make_replicates
 from pysvydesign.design.population import Population
@@ -20,7 +22,7 @@ from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.lazy_table import engine_of
 from pysvydesign.progress import progress
-from pysvydesign.summary import Summarised, Summary, summarise
+from pysvydesign.summary import Summarised, Summary
 from pysvydesign.variance.contract import Rows
 from pysvydesign.variance.replicated import ReplicatedVariance, Replication
 
@@ -66,9 +68,6 @@ class SurveyDesign(Summarised):
     __slots__ = ("__weakref__", "_state")
     _state: State
 
-    def __new__(cls, data: Any = None, **_: Any) -> "SurveyDesign":
-        return super().__new__(_class_for(data, cls))
-
     def __init__(
         self,
         data: Any,
@@ -87,6 +86,11 @@ class SurveyDesign(Summarised):
         sampling = build_sampling(frame, ids, strata, weights, probs, fpc, joint_probs, lonely_psu, variance)
         known = Population.read(population)
         self._state = State(frame, sampling.variance, known, sampling.facts, sampling.notes, sampling, labels=labels)
+
+    def __new__(cls, data: Any = None, *_: Any, **__: Any) -> "SurveyDesign":
+        return super().__new__(_class_for(data, cls))
+
+    update_wrapper(__new__, __init__, assigned=())  # so that help() and notebooks show the real arguments
 
     @classmethod
     def from_replicates(
@@ -159,8 +163,7 @@ class SurveyDesign(Summarised):
     @property
     def df(self) -> float:
         """Degrees of freedom: the PSUs less the strata that hold a row, or those of the replicates."""
-        df = float(self._state.variance.within(Rows(self._state.eligible)).df[0])
-        return int(df) if df.is_integer() else df
+        return self._state.df
 
     def subset(self, condition: Any) -> Self:
         """Restrict estimates to a domain. The other rows still count towards the variance, as they must.
@@ -288,25 +291,7 @@ class SurveyDesign(Summarised):
 
     def summary(self) -> Summary:
         """The design's structure, weights, calibration and variance method."""
-        state = self._state
-        weights = Rows(state.eligible).take(state.variance.weights)
-        facts = {"Rows": f"{len(weights):,}" + (f" of {len(state.frame):,}" if len(weights) < len(state.frame) else "")}
-        facts |= {"Subset": state.subset_text} if state.conditions else {}
-        facts |= {
-            "Weights": f"sum {weights.sum():,.7g}, from {weights.min():,.5g} to {weights.max():,.5g}",
-            "Kish's effect": f"{reweighting.kish(weights):.3f}",
-            **state.facts,
-            "Variance": state.variance.description,
-            "Degrees of freedom": f"{self.df:,}",
-        }
-        facts |= {"Population": state.population.description} if state.population else {}
-        facts |= {f"Step {number}": step.description for number, step in enumerate(state.steps, 1)}
-        targets = reweighting.targets_table(state)
-        if not len(targets):
-            return summarise("Survey design", facts, notes=state.notes)
-        facts["Targets met"] = f"{(targets['met'] == 'yes').sum():,} of {len(targets):,}"
-        shown = targets.sort_values("met", kind="stable").head(30).sort_index()  # those missed come first
-        return summarise("Survey design", facts, [shown], state.notes)
+        return describe(self._state)
 
 
 def _class_for(data: Any, in_memory: type) -> Any:
@@ -333,21 +318,3 @@ def state_of(design: Any) -> State:
             "Build one with SurveyDesign(data, weights=...), and pass it after the formula."
         )
     return design._state
-
-
-def svydesign(ids: FormulaLike | None = None, *, data: Any, nest: bool = True, **options: Any) -> SurveyDesign:
-    """`SurveyDesign` with R's keywords. `nest` changes nothing: PSU labels are always read within strata.
-
-    `id=` is accepted for `ids=`, and `pps=` for `joint_probs=`.
-    """
-    ids = options.pop("id", ids)
-    if (pps := options.pop("pps", False)) is not False:
-        options["joint_probs"] = pps
-    return SurveyDesign(data, ids=ids, **options)
-
-
-def svrepdesign(*, data: Any, **options: Any) -> SurveyDesign:
-    """`SurveyDesign.from_replicates` with R's keywords. `degf=` is accepted for `df=`."""
-    if "degf" in options:
-        options["df"] = options.pop("degf")
-    return SurveyDesign.from_replicates(data, **options)

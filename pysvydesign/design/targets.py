@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysvydesign.arrays import Floats, Ints, group_sums
+from pysvydesign.arrays import Floats, Ints, group_sums, pool
 from pysvydesign.design.population import Cells, Population, cells_of_counts, read_counts, require_population
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, check_count, listing, suggestion
-from pysvydesign.estimators.boundaries import pool
 from pysvydesign.formula.columns import Column, Number, as_factor, require_complete
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.matrix import INTERCEPT, ModelMatrix, parts_of

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NoReturn, Self
 
-import numpy as np
-
+from pysvydesign.design.description import describe
 from pysvydesign.design.read_replicates import replication_of
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.engine.plan import Plan, flag, replicate_plan, sampling_plan
@@ -15,8 +14,7 @@ from pysvydesign.formula.symbol import Symbol, condition_text
 from pysvydesign.formula.syntax import names_in
 from pysvydesign.formula.terms import FormulaLike, Term, one_sided
 from pysvydesign.lazy_table import Table, refuse
-from pysvydesign.summary import Summary, summarise
-from pysvydesign.variance.contract import Rows
+from pysvydesign.summary import Summary
 from pysvydesign.variance.replicated import Replication
 
 
@@ -60,9 +58,7 @@ class EngineDesign(SurveyDesign):
 
     @property
     def df(self) -> float:
-        state = reduced(self._plan, Wanted())
-        df = float(state.variance.within(Rows(state.eligible)).df[0])
-        return int(df) if df.is_integer() else df
+        return reduced(self._plan, Wanted()).df
 
     def subset(self, condition: Any) -> Self:
         text, plan = condition_text(condition) if isinstance(condition, Symbol) else condition, self._plan
@@ -104,19 +100,7 @@ class EngineDesign(SurveyDesign):
         return design
 
     def summary(self) -> Summary:
-        state = reduced(self._plan, Wanted())
-        scope = state.variance.within(Rows(state.eligible))
-        facts = {"Engine": self._plan.table.engine, "Rows": f"{scope.respondents[0]:,}"}
-        facts |= {"Subset": state.subset_text} if state.conditions else {}
-        facts |= {
-            "Weights": f"sum {scope.weight_sums[0]:,.7g}",
-            "Kish's effect": f"{scope.typical_share[0] * scope.respondents[0]:.3f}",
-        }
-        facts |= state.facts | {
-            "Variance": state.variance.description,
-            "Degrees of freedom": f"{np.round(scope.df[0], 2):,g}",
-        }
-        return summarise("Survey design", facts, notes=state.notes)
+        return describe(reduced(self._plan, Wanted()), self._plan.table.engine)
 
 
 def _columns_in(part: Term) -> Iterable[str]:

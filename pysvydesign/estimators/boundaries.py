@@ -1,10 +1,10 @@
-"""Where to cut a population's auxiliary variable into poststrata, and how to pool those with too few rows."""
+"""Where to cut a population's auxiliary variable into poststrata."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, Ints
+from pysvydesign.arrays import Floats
 from pysvydesign.errors import SurveyError
 
 _BINS = 100
@@ -66,14 +66,3 @@ SCHEMES: dict[str, Callable[[Floats, int], Floats]] = {
     "cum_cuberoot": _cumulative_root,
     "dalenius_gurney": _dalenius_gurney,
 }
-
-
-def pool(sampled: Ints, least: int) -> Ints:
-    """The pool of each class, once every class of fewer than `least` rows has joined its smaller neighbour."""
-    sizes, spans = sampled.tolist(), [1] * len(sampled)
-    while len(sizes) > 1 and min(sizes) < least:
-        small = sizes.index(min(sizes))
-        joins_left = small == len(sizes) - 1 or (small > 0 and sizes[small - 1] <= sizes[small + 1])
-        pair = slice(small - 1, small + 1) if joins_left else slice(small, small + 2)
-        sizes[pair], spans[pair] = [sum(sizes[pair])], [sum(spans[pair])]
-    return np.repeat(np.arange(len(spans)), spans)

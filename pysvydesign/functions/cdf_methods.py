@@ -9,33 +9,33 @@ import numpy as np
 from pysvydesign.errors import SurveyError, check_choice, check_count
 from pysvydesign.estimators.quantile import auxiliary
 from pysvydesign.estimators.quantile.rules import RULES
-from pysvydesign.functions import frames
-from pysvydesign.functions import pointwise_methods as pointwise
+from pysvydesign.functions import frames, ht_methods, kernel_methods, model_methods
 from pysvydesign.functions import reweighted_methods as reweighted
 from pysvydesign.functions.common import context_of
+from pysvydesign.functions.pointwise import Analysis
 from pysvydesign.functions.request import Request, check_options, options_of
 from pysvydesign.results.cdf import Fitted
 from pysvydesign.results.layout import Context, Points
 
 METHODS: dict[str, Callable[..., Fitted]] = {
     "hajek": reweighted.hajek,
-    "ht": lambda request: pointwise.horvitz_thompson(request, 1, "Horvitz-Thompson, Σ w I(y ≤ t) / N"),
-    "ht_complement": lambda request: pointwise.horvitz_thompson(request, 0, "1 - Σ w I(y > t) / N (Kuk 1988)"),
-    "ht_mixed": pointwise.ht_mixed,
+    "ht": lambda request: ht_methods.horvitz_thompson(request, 1, "Horvitz-Thompson, Σ w I(y ≤ t) / N"),
+    "ht_complement": lambda request: ht_methods.horvitz_thompson(request, 0, "1 - Σ w I(y > t) / N (Kuk 1988)"),
+    "ht_mixed": ht_methods.ht_mixed,
     "ps": reweighted.poststratified,
     "calibration": reweighted.calibration,
-    "ratio": pointwise.with_predictions,
-    "difference": pointwise.with_predictions,
-    "rkm": pointwise.with_residuals,
-    "dorfman": pointwise.with_residuals,
-    "model_calibration": pointwise.with_residuals,
-    "pseudo_el": pointwise.with_residuals,
-    "cd": pointwise.with_residuals,
-    "mak_kuk": pointwise.with_residuals,
-    "wang_dorfman": pointwise.wang_dorfman,
-    "local_poly": pointwise.local_poly,
-    "kuo": pointwise.kuo,
-    "kuk": pointwise.kuk,
+    "ratio": model_methods.with_predictions,
+    "difference": model_methods.with_predictions,
+    "rkm": model_methods.with_residuals,
+    "dorfman": model_methods.with_residuals,
+    "model_calibration": model_methods.with_residuals,
+    "pseudo_el": model_methods.with_residuals,
+    "cd": model_methods.with_residuals,
+    "mak_kuk": model_methods.with_residuals,
+    "wang_dorfman": model_methods.wang_dorfman,
+    "local_poly": kernel_methods.local_poly,
+    "kuo": kernel_methods.kuo,
+    "kuk": kernel_methods.kuk,
 }
 
 #: Methods that give quantiles without a CDF: the title, the estimator and whether it takes `classes`.
@@ -62,7 +62,7 @@ def fit_quantiles(
     check_options(request.method, ["classes"] * takes_classes, options)
     check_choice("qrule", qrule, RULES)
     request.require_aux()
-    analysis = pointwise.Analysis(request)
+    analysis = Analysis(request)
     facts = {
         "Estimator": title,
         "Variance": f"{analysis.scope.design.description}; of the estimator's influence values",

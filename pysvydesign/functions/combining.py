@@ -154,7 +154,8 @@ def MIcombine(results: Iterable[Estimates]) -> Estimates:
     layout = Layout(list(names), rows, variable, point, None if point is None else table[point].to_numpy())
     extra = {"fmi": lost + (1 - lost) * 2 / (df + 3)}
     covariance = _PooledCovariance(results, positions, between)
-    return Estimates(first._title, context, layout, estimates.mean(axis=0), np.sqrt(total), covariance, extra=extra)
+    pooled, se = estimates.mean(axis=0), np.sqrt(total)
+    return Estimates(first._title, context, layout, pooled, se, covariance, extra=extra, scale=first._scale)
 
 
 def withMI(designs: Iterable[SurveyDesign], action: Action) -> Estimates:

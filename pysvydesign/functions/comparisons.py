@@ -80,7 +80,13 @@ class _Groups:
         square, context = wald_chi_square(estimate - null, covariance, "this test"), self.context(facts, df)
         layout = Layout.of_names([f"{name}: {label} less {self.labels[0]}" for label in self.labels[1:]] or [name])
         effect = Estimates(
-            "Difference", context, layout, estimate, np.sqrt(np.diagonal(covariance)), KnownCovariance(covariance)
+            "Difference",
+            context,
+            layout,
+            estimate,
+            np.sqrt(np.diagonal(covariance)),
+            KnownCovariance(covariance),
+            scale="signed",
         )
         if count > 1:
             return Hypothesis(title, context, square / count, (count, df), f_tail(square / count, count, df), effect)
@@ -165,5 +171,5 @@ def svycdftest(formula: FormulaLike, design: SurveyDesign, *, rng: Seed = None, 
     facts["Points"] = f"{len(points)} pooled quantiles, from {points[0]:g} to {points[-1]:g}"
     context, layout = groups.context(facts, df), Layout.of_grids([groups.selection.columns[0].name], "at", 1, [points])
     estimate, se = contrasts @ spread.estimate, np.sqrt(np.diagonal(covariance))
-    difference = Estimates("Difference", context, layout, estimate, se, KnownCovariance(covariance))
+    difference = Estimates("Difference", context, layout, estimate, se, KnownCovariance(covariance), scale="signed")
     return CurveHypothesis(context, difference, largest_t(covariance, df, np.random.default_rng(rng), 9_999))

@@ -175,6 +175,5 @@ def svycontrast(stat: Estimates, contrasts: Any, *, method: str = "delta") -> Es
     df, n = [source_context.df[own].min() for own in domains], [source_context.n[own].sum() for own in domains]
     context = replace(source_context, domains={}, df=np.array(df), n=np.array(n), facts=facts)
     layout = Layout([str(name) for name in named], np.arange(len(parts)), np.arange(len(parts)))
-    return Estimates(
-        "Contrast", context, layout, estimate, np.sqrt(np.maximum(np.diagonal(covariance()), 0)), covariance
-    )
+    se = np.sqrt(np.maximum(np.diagonal(covariance()), 0))
+    return Estimates("Contrast", context, layout, estimate, se, covariance, scale="signed")

@@ -14,7 +14,7 @@ from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.matrix import ModelMatrix, parts_of
 from pysvydesign.formula.terms import FormulaLike, one_sided
 from pysvydesign.functions.common import context_of, covariance_of
-from pysvydesign.functions.means import as_binary
+from pysvydesign.functions.tallies import as_binary
 from pysvydesign.results.glm import GLMEstimates, Specification
 from pysvydesign.variance.contract import Influence
 

@@ -16,7 +16,7 @@ from pysvydesign.estimators import inequality
 from pysvydesign.estimators.inequality import Incomes
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.functions.common import context_of, covariance_of
-from pysvydesign.functions.means import estimates_of
+from pysvydesign.functions.plain_estimates import estimates_of
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Layout
 from pysvydesign.results.lorenz import LorenzEstimates

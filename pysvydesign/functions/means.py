@@ -1,30 +1,26 @@
 """`svymean`, `svytotal`, `svyratio`, `svyvar` and `svyciprop`."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, divide
-from pysvydesign.design.selection import Selection, read_columns, read_numbers, select
-from pysvydesign.design.state import State
+from pysvydesign.design.selection import read_columns, read_numbers, select
 from pysvydesign.design.survey_design import SurveyDesign, state_of
-from pysvydesign.errors import SurveyError, check_choice, warn
-from pysvydesign.estimators.means import Mean, Ratio, simple_random_variance
+from pysvydesign.errors import SurveyError, check_choice
+from pysvydesign.estimators.means import Mean, Ratio
 from pysvydesign.estimators.moments import Covariances
-from pysvydesign.formula.columns import Column, Factor, Number
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.functions.common import context_of, covariance_of
 from pysvydesign.functions.dispatch import works_on_engines
 from pysvydesign.functions.mean_methods import plan_for
+from pysvydesign.functions.plain_estimates import estimates_of
 from pysvydesign.functions.request import Request, default_method
+from pysvydesign.functions.tallies import as_binary, tally_of
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Layout
 from pysvydesign.variance import intervals
-from pysvydesign.variance.contract import Statistic, Total
+from pysvydesign.variance.contract import Total
 from pysvydesign.variance.tally import Tally
 
-_MOST_CATEGORIES = 10_000
 _PROPORTION_METHODS: dict[str, intervals.Interval] = {
     "logit": intervals.logit,
     "xlogit": intervals.logit,
@@ -132,9 +128,12 @@ def _mean_or_total(
     selection = select(state, request.columns, by, na_rm, plan.variance)
     tally, shift, layout = tally_of(selection, centre=not total and plan.ratio is None)
     statistic = Total(tally) if total else Mean(tally, shift)
-    title = "Total" if total else "Mean" if layout.point_name is None else "Proportion"
+    is_share = not total and layout.point_name is not None
+    title = "Total" if total else "Proportion" if is_share else "Mean"
     chosen = statistic if plan.ratio is None else plan.ratio(selection, tally)
-    return estimates_of(title, plan.facts, state, selection, chosen, layout, deff, plan.notes)
+    return estimates_of(
+        title, plan.facts, state, selection, chosen, layout, deff, plan.notes, scale="share" if is_share else "amount"
+    )
 
 
 @works_on_engines
@@ -216,90 +215,4 @@ def svyciprop(
     interval = intervals.ForProportion(_PROPORTION_METHODS[method])
     return estimates_of(
         "Proportion", facts, state, selection, Mean(Tally.of_columns(values)), layout, interval=interval
-    )
-
-
-def as_binary(column: Column) -> tuple[str, Floats]:
-    """A name that says what counts as 1, and the values."""
-    if isinstance(column, Number):
-        return column.name, column.values
-    factor = column if len(column.labels) == 2 else column.trimmed()
-    if len(factor.labels) != 2:
-        example = factor.labels.tolist()[-1] if len(factor.labels) else "yes"
-        raise SurveyError(
-            f'{column.name!r} must have two categories. Write a condition, such as "I({column.name} == {example!r})".'
-        )
-    return f"{column.name} = {factor.labels[1]}", factor.codes.astype(float)
-
-
-def tally_of(selection: Selection, centre: bool) -> tuple[Tally, Floats, Layout]:
-    """A column for each number and for each category; what was taken off each; and the result's rows."""
-    tallies, shifts, variable, categories = [], [], [], []
-    for position, column in enumerate(selection.columns):
-        if isinstance(column, Number) and not column.logical:
-            shift = float(np.median(column.values[:15])) if centre and len(column.values) else 0.0
-            tallies.append(Tally.of_columns([column.values - shift if shift else column.values]))
-            labels = [None]
-        else:
-            codes, labels = categories_of(column)
-            shift = 0.0
-            tallies.append(Tally.of_bins(codes, len(labels)))
-        shifts += [shift] * len(labels)
-        variable += [position] * len(labels)
-        categories += labels
-    points = np.fromiter(categories, dtype=object) if any(label is not None for label in categories) else None
-    names = [column.name for column in selection.columns]
-    layout = Layout.of_outputs(selection.scope.count, names, np.array(variable), points)
-    return Tally.side_by_side(tallies), np.array(shifts), layout
-
-
-def categories_of(column: Column) -> tuple[Any, list[Any]]:
-    if not isinstance(column, Factor):
-        return column.values.astype(np.intp), [False, True]
-    factor = column.trimmed()
-    if len(factor.labels) > _MOST_CATEGORIES:
-        raise SurveyError(
-            f"{column.name!r} has {len(factor.labels):,} categories, over the limit of {_MOST_CATEGORIES:,}. "
-            "If it holds numbers stored as text, convert it with pandas.to_numeric."
-        )
-    return factor.codes, factor.labels.tolist() or [None]
-
-
-def estimates_of(
-    title: str,
-    facts: dict[str, str],
-    state: State,
-    selection: Selection,
-    statistic: Statistic,
-    layout: Layout,
-    deff: bool | str = False,
-    said: Sequence[str] = (),
-    interval: intervals.Interval = intervals.wald,
-) -> Estimates:
-    check_choice("deff", deff, (False, True, "replace"))
-    scope = selection.scope
-    spread = scope.spread(statistic)
-    extra, notes = {}, list(said)
-    if deff:
-        plain = simple_random_variance(scope, statistic, replace=deff == "replace").ravel()
-        extra["deff"] = divide(spread.variance, plain)
-        if (np.isnan(extra["deff"]) & (scope.sizes[layout.domain] > 0)).any():
-            notes.append(
-                "A design effect is NaN: the variable is constant in its domain, or the weights sum to no more than "
-                'the number of rows. For rescaled weights, pass deff="replace".'
-            )
-            warn(notes[-1])
-    context = context_of(state, selection, facts, notes)
-    estimate = (
-        spread.estimate if scope.sizes.all() else np.where(scope.sizes[layout.domain] > 0, spread.estimate, np.nan)
-    )
-    return Estimates(
-        title,
-        context,
-        layout,
-        estimate,
-        np.sqrt(spread.variance),
-        covariance_of(spread),
-        interval=interval,
-        extra=extra,
     )

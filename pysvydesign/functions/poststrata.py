@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysvydesign.arrays import Floats, Ints, group_sums
+from pysvydesign.arrays import Floats, Ints, group_sums, pool
 from pysvydesign.design.calibration import Calibration, PostStratification
 from pysvydesign.design.inputs import is_formula
 from pysvydesign.design.population import Population
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, check_count, listing, warn
-from pysvydesign.estimators.boundaries import SCHEMES, pool, singh
-from pysvydesign.formula.columns import Column, Number, as_factor, as_number, require_complete
-from pysvydesign.formula.evaluate import Evaluator
+from pysvydesign.estimators.boundaries import SCHEMES, singh
+from pysvydesign.formula.columns import Column, Number, as_factor, as_number
 from pysvydesign.formula.terms import Term, some_terms
 from pysvydesign.functions.classes import CUTTING, Classes, cut_into_classes
 from pysvydesign.functions.engine_poststrata import counts_for
+from pysvydesign.functions.frames import sampled_aux
 from pysvydesign.variance.contract import Adjustment, Rows, Variance
 from pysvydesign.variance.linearised import LinearisedVariance
 from pysvydesign.variance.tally import Tally
@@ -95,11 +95,7 @@ class Poststrata:
 
 def sampled_column(state: State, term: Term) -> Column:
     """An auxiliary on every row that has weight, in the subset or not."""
-    column = Evaluator(state.frame).column(term).take(state.weighted)
-    require_complete(
-        column, "aux, in the sample", "Fill it in from the frame: it must be known for every sampled unit."
-    )
-    return column
+    return sampled_aux(state, term, state.weighted)
 
 
 def form_poststrata(

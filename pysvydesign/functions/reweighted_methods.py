@@ -10,9 +10,10 @@ from pysvydesign.estimators.cdf.empirical import Empirical
 from pysvydesign.estimators.cdf.model import Model
 from pysvydesign.formula.columns import Number
 from pysvydesign.functions.classes import cut_into_classes
-from pysvydesign.functions.frames import Columns, read_model
+from pysvydesign.functions.frames import Columns
 from pysvydesign.functions.poststrata import Poststrata, form_poststrata, row_weights
 from pysvydesign.functions.request import Request
+from pysvydesign.functions.working_model import read_model
 from pysvydesign.results.cdf import Fitted
 from pysvydesign.variance.contract import Rows, Variance
 

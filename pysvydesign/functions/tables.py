@@ -69,13 +69,14 @@ class _Crossed:
         name = "count" if total is None else "share" if total == 1 else f"count out of {total:g}"
         context = context_of(self.state, self.selection, {"Estimator": f"weighted {name}"})
         estimate = np.where(scope.sizes[domain] > 0, spread.estimate, np.nan)
-        # Built once by domain, so that any domain without rows or degrees of freedom is explained.
-        by_domain = TableEstimates(
-            "", context, Layout.of_names([name], scope.count), scope.weight_sums, scope.weight_sums, None
+        # Each cell stands as a domain of its own, since it has its own number of rows.
+        context = replace(
+            context.doubting_thin_domains(), domains=labels, df=scope.df[domain], n=rows, gaps_explained=True
         )
-        context = replace(by_domain._context, domains=labels, df=scope.df[domain], n=rows, gaps_explained=True)
         layout, se = Layout.of_names([name], len(rows)), np.sqrt(spread.variance) + 0 * estimate
-        return TableEstimates("Table", context, layout, estimate, se, covariance_of(spread))
+        return TableEstimates(
+            "Table", context, layout, estimate, se, covariance_of(spread), scale="share" if total == 1 else "amount"
+        )
 
 
 @works_on_engines

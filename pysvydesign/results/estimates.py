@@ -1,6 +1,5 @@
 """The result that every estimator returns, alone or as the base of a richer one."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Bools, Floats, Ints
-from pysvydesign.errors import SurveyError, check_number, counted, warn
+from pysvydesign.errors import SurveyError, check_number, counted
 from pysvydesign.report import Reportable, ReportTable
 from pysvydesign.results.layout import MOST_COVARIANCES, Context, Layout
-from pysvydesign.results.reliability import report_table
+from pysvydesign.results.reliability import Scale, report_table
 from pysvydesign.summary import Summary, summarise
 from pysvydesign.variance import intervals
 from pysvydesign.variance.contract import Covariance
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_SUMMARY_ROWS = 60
-_SIGNED = ("Contrast", "Difference", "Generalised linear model")
 
 
 class Estimates(Reportable):
@@ -38,7 +36,9 @@ class Estimates(Reportable):
         *,
         interval: Interval = intervals.wald,
         extra: dict[str, Floats] | None = None,
+        scale: Scale = "amount",
     ) -> None:
+        self._scale: Scale = "share" if isinstance(interval, intervals.ForProportion) else scale
         self._title, self._context, self._layout = title, context, layout
         self._estimate, self._se, self._covariance = estimate, se, covariance
         self._interval, self._extra = interval, extra or {}
@@ -46,25 +46,12 @@ class Estimates(Reportable):
 
     def _doubt(self, rows: Bools | Ints, message: str) -> None:
         """Warn about the domains that some rows belong to, and keep the reason for the summary."""
-        self._doubt_domains(np.unique(self._layout.domain[rows]), message)
-
-    def _doubt_domains(self, domains: Ints, message: str) -> None:
-        if len(domains):
-            note = message.format(self._context.describe_some(domains))
-            self._context = replace(self._context, notes=(*self._context.notes, note))
-            warn(note)
+        self._context = self._context.doubting(np.unique(self._layout.domain[rows]), message)
 
     def _explain_gaps(self) -> None:
-        context = self._context
-        if context.gaps_explained:
+        if self._context.gaps_explained:
             return
-        if context.n.min() == 0 or context.df.min() <= 0:
-            self._doubt_domains(np.flatnonzero(context.n == 0), "No row has a value in {}: its estimates are NaN.")
-            self._doubt_domains(
-                np.flatnonzero((context.df <= 0) & (context.n > 0)),
-                "No degrees of freedom in {}: no stratum has two PSUs there. Its limits are NaN, and its standard "
-                "errors are not to be trusted. Merge it with another domain.",
-            )
+        context = self._context = self._context.doubting_thin_domains()
         if np.isnan(self._estimate).any() or np.isnan(self._se).any():
             self._se = np.where(np.isnan(self._estimate), np.nan, self._se)
             self._explain_missing(context.n[self._layout.domain] > 0, context.df[self._layout.domain] > 0)
@@ -160,12 +147,8 @@ class Estimates(Reportable):
         return pd.DataFrame(columns | {name: values.copy() for name, values in self._extra.items()}, copy=False)
 
     def _report(self, level: float) -> ReportTable:
-        frame, is_share = (
-            self.to_frame(level),
-            self._title == "Proportion" or isinstance(self._interval, intervals.ForProportion),
-        )
-        scale = "share" if is_share else "signed" if self._title in _SIGNED else "amount"
-        return report_table(frame, frame.columns.get_loc("estimate"), self._context.labels, level, scale)
+        frame = self.to_frame(level)
+        return report_table(frame, frame.columns.get_loc("estimate"), self._context.labels, level, self._scale)
 
     def _summary_rows(self) -> Ints:
         return np.arange(len(self._estimate))

@@ -71,7 +71,9 @@ class GLMEstimates(Estimates):
     ) -> None:
         self._model, layout, t = model, Layout.of_names(model.names, len(context.n)), divide(estimate, se)
         extra = {"statistic": t, "pvalue": two_sided(t, context.df[layout.domain])}
-        super().__init__("Generalised linear model", context, layout, estimate, se, covariance, extra=extra)
+        super().__init__(
+            "Generalised linear model", context, layout, estimate, se, covariance, extra=extra, scale="signed"
+        )
 
     def _single(self, what: str) -> None:
         if len(self._context.n) > 1:

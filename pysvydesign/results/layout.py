@@ -1,16 +1,15 @@
 """Which domain, variable and point each row of a result belongs to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints, stable_order
-from pysvydesign.errors import SurveyError, listing
+from pysvydesign.errors import SurveyError, listing, warn
 from pysvydesign.formula.operations import label_text
-from pysvydesign.variance.contract import Covariance
 
 MOST_COVARIANCES = 10_000
 _OWN_COLUMNS = {"variable", "category", "at", "quantile", "estimate", "se", "lower", "upper", "df", "n", "deff"}
@@ -40,6 +39,24 @@ class Context:
 
     def describe_some(self, domains: Ints) -> str:
         return listing([self.describe(domain) for domain in domains[:5]] + [""] * (len(domains) - 5))
+
+    def doubting(self, domains: Ints, message: str) -> "Context":
+        """Warn about some domains, whose names fill the message's {}, and keep the reason for the summary."""
+        if not len(domains):
+            return self
+        note = message.format(self.describe_some(domains))
+        warn(note)
+        return replace(self, notes=(*self.notes, note))
+
+    def doubting_thin_domains(self) -> "Context":
+        if self.n.min() > 0 and self.df.min() > 0:
+            return self
+        empty = self.doubting(np.flatnonzero(self.n == 0), "No row has a value in {}: its estimates are NaN.")
+        return empty.doubting(
+            np.flatnonzero((self.df <= 0) & (self.n > 0)),
+            "No degrees of freedom in {}: no stratum has two PSUs there. Its limits are NaN, and its standard "
+            "errors are not to be trusted. Merge it with another domain.",
+        )
 
     def by_columns(self, domain: Ints) -> dict[str, Any]:
         """A `by` variable that has the name of one of our columns gets a suffix."""
@@ -130,14 +147,3 @@ class Points:
     def positions(self, domains: int) -> Ints:
         """Of every domain's given points, in a flat (domains, rising) array."""
         return (np.arange(domains)[:, None] * len(self.rising) + self.position).ravel()
-
-
-@dataclass(frozen=True)
-class Picked:
-    """Some rows and columns of a covariance."""
-
-    whole: Covariance
-    positions: Ints
-
-    def __call__(self) -> Floats:
-        return self.whole()[np.ix_(self.positions, self.positions)]

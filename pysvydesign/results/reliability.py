@@ -1,9 +1,14 @@
 """Rounds a result's table for a report, and flags what should not be published as it stands."""
 
+from typing import Literal, TypeAlias
+
 import numpy as np
 import pandas as pd
 
 from pysvydesign.report import ReportTable, decimals_for
+
+#: What an estimate measures, which decides when its interval is wide. Zero is no special size for "signed".
+Scale: TypeAlias = Literal["share", "amount", "signed"]
 
 # The first three follow the US National Center for Health Statistics' standards for proportions (Parker et al. 2017).
 _LEAST_ROWS, _LEAST_DF, _WIDEST_SHARE, _WIDEST_RELATIVE = 30, 8, 0.30, 1.3
@@ -14,8 +19,8 @@ _NOTE = (
 )
 
 
-def report_table(frame: pd.DataFrame, keys: int, labels: dict[str, str], level: float, scale: str) -> ReportTable:
-    """The first `keys` columns are labels. `scale` is "share", "amount", or "signed" where zero is no special size."""
+def report_table(frame: pd.DataFrame, keys: int, labels: dict[str, str], level: float, scale: Scale) -> ReportTable:
+    """The first `keys` columns are labels."""
     estimate, width = frame["estimate"].to_numpy(), (frame["upper"] - frame["lower"]).to_numpy()
     wide = (width > _WIDEST_RELATIVE * np.abs(estimate)) & (scale != "signed")
     if scale == "share":

@@ -27,6 +27,7 @@ def _one_scan(path):
     import duckdb
 
     sums = [duckdb.FunctionExpression("sum", duckdb.ColumnExpression(f"weight{r + 1}")) for r in range(REPLICATES)]
+    duckdb.execute("SET enable_progress_bar = false")
     began = time.perf_counter()
     duckdb.read_parquet(str(path)).aggregate(sums, "region").fetchall()
     return time.perf_counter() - began

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, Ints, divide, group_sums
+from pysvydesign.arrays import Floats, Ints, divide, group_sums, pool
 from pysvydesign.errors import SurveyError
-from pysvydesign.estimators.boundaries import SCHEMES, pool
+from pysvydesign.estimators.boundaries import SCHEMES
 from pysvydesign.estimators.quantile import rules
 from pysvydesign.estimators.quantile.inversion import Quantiles, invert_inside
 from pysvydesign.estimators.quantile.weighted import WeightedQuantile

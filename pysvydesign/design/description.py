@@ -1,0 +1,32 @@
+"""A design's summary."""
+
+from pysvydesign.design.reweighting import targets_table
+from pysvydesign.design.state import State
+from pysvydesign.summary import Summary, summarise
+from pysvydesign.variance.contract import Rows
+
+_MOST_TARGETS = 30
+
+
+def describe(state: State, engine: str | None = None) -> Summary:
+    """On an engine, `state` holds merged rows, which keep the weights' sums but not their range."""
+    scope, facts = state.variance.within(Rows(state.eligible)), {"Engine": engine} if engine else {}
+    rows, weights = int(scope.respondents[0]), scope.weights
+    facts["Rows"] = f"{rows:,}" + (f" of {len(state.frame):,}" if rows < len(state.frame) and not engine else "")
+    facts |= {"Subset": state.subset_text} if state.conditions else {}
+    extremes = "" if engine else f", from {weights.min():,.5g} to {weights.max():,.5g}"
+    facts |= {
+        "Weights": f"sum {weights.sum():,.7g}{extremes}",
+        "Kish's effect": f"{scope.typical_share[0] * rows:.3f}",
+        **state.facts,
+        "Variance": state.variance.description,
+        "Degrees of freedom": f"{state.df:,}",
+    }
+    facts |= {"Population": state.population.description} if state.population else {}
+    facts |= {f"Step {number}": step.description for number, step in enumerate(state.steps, 1)}
+    targets = targets_table(state)
+    if not len(targets):
+        return summarise("Survey design", facts, notes=state.notes)
+    facts["Targets met"] = f"{(targets['met'] == 'yes').sum():,} of {len(targets):,}"
+    missed_first = targets.sort_values("met", kind="stable").head(_MOST_TARGETS).sort_index()
+    return summarise("Survey design", facts, [missed_first], state.notes)
