@@ -12,6 +12,8 @@ import numpy as np
 
 from pysvydesign.arrays import Bools, Floats, Ints, compress, divide, offsets_of, running_group_sums
 
+_LEAST_FOR_PRODUCT = 100_000  # entries
+
 
 @dataclass(frozen=True)
 class Lonely:
@@ -58,7 +60,8 @@ def block_sums(totals: Any, offsets: Ints | None) -> Any:
     """Add up consecutive blocks of rows."""
     if offsets is None:
         return totals
-    if isinstance(totals, np.ndarray):
+    # reduceat walks down each column in turn, so on a large, wide array a sparse product is faster.
+    if isinstance(totals, np.ndarray) and (totals.size < _LEAST_FOR_PRODUCT or totals.size == len(totals)):
         return np.add.reduceat(totals, offsets[:-1], axis=0)
     from scipy import sparse
 
