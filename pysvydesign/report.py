@@ -39,6 +39,8 @@ class ReportTable:
         if name in self.decimals:
             return self.decimals[name]
         values = self.frame[name].to_numpy(dtype=float)
+        if name in ("at", "quantile"):  # the user's own points, which must not be rounded together
+            return [len(f"{own:.{decimals_for(own, 8)}f}".partition(".")[2].rstrip("0")) for own in values]
         return [0 if own == np.round(own) else decimals_for(own, 4) for own in values]
 
     def is_numeric(self, name: str) -> bool:

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pysvydesign
@@ -49,3 +50,14 @@ def test_agrees_with_r(name):
         np.testing.assert_allclose(
             got, expected, rtol=case["tolerance"], atol=floor, err_msg=f"{quantity} of {case}"[:420]
         )
+
+
+@pytest.mark.parametrize("case", list(pd.read_csv(HERE / "score.csv").itertuples()))
+def test_rs_score_limits_are_ours_moved_to_their_unweighted_share(case):
+    """R's limit is the weighted quantile at the unweighted share of rows below the crossing, or up to it."""
+    design = build(case.design)
+    scores = design.data["api00"]
+    ours = pysvydesign.svyquantile("~api00", design, case.p, interval_type="score").confint().iloc[0]
+    for limit, from_r in zip(ours, (case.lower, case.upper), strict=True):
+        shares = [(scores < limit).mean(), (scores <= limit).mean()]
+        assert from_r in pysvydesign.svyquantile("~api00", design, shares, interval_type="beta").estimate.tolist()

@@ -80,3 +80,13 @@ def test_tests_hold_their_level(df):
     rates = simulate.compare(*two_stage(df), rejections, truth=[0] * 4, replicates=1000, rng=14).to_frame()["bias"]
     print(f"rejection rates of svycdftest, svyttest, svyranktest and svychisq, {df} df:", rates.tolist())
     assert rates.between(0.025, 0.07).all()
+
+
+@pytest.mark.parametrize("share", [0.01, 0.05])
+def test_equal_distributions_are_rarely_rejected_when_one_group_is_small(share):
+    data, rng = sv.datasets.load("nhanes2"), np.random.default_rng(15)
+    design = sv.SurveyDesign(data, ids="~psuid", strata="~stratid", weights="~finalwgt")
+    groups = (design.assign(coin=rng.random(len(data)) < share) for _ in range(1000))
+    rate = np.mean([sv.svycdftest("zinc ~ coin", own, rng=1).pvalue <= 0.05 for own in groups])
+    print(f"rejection rate of svycdftest for a random {share:.0%} of NHANES II:", rate)
+    assert 0.025 <= rate <= 0.07

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from pysvydesign import SurveyDesign, SurveyError, SurveyWarning, svycdf, svydomaincdf, svyquantile
 from tests.reference.designs import build, load
 
+pytestmark = pytest.mark.filterwarnings("ignore:A group has fewer than 5 sampled rows")
+
 WITH_GROUPS = ["direct", "direct_separate", "ps", "synthetic", "m0", "m1", "dm0", "dm1"]
 AT = [30, 44, 57.5]
 RNG = np.random.default_rng(8)
@@ -212,3 +214,12 @@ def test_pictures():
 def test_mistakes_are_named(options, message):
     with pytest.raises(SurveyError, match=message):
         svydomaincdf("~api00", build("strat"), **{"by": "~cname", "at": 650} | options)
+
+
+def test_thin_cells_warn_that_the_design_variance_is_too_small():
+    population = pd.DataFrame({"d": np.repeat(["thin", "thick"], 100), "h": np.arange(200) % 2, "y": np.arange(200.0)})
+    design = SurveyDesign(population.iloc[[0, 1, 3, 5, *range(100, 200, 5)]], weights=200 / 24, population=population)
+    options = {"by": "~d", "groups": "~h", "method": "ps", "at": 2}
+    with pytest.warns(SurveyWarning, match="fewer than 5 sampled rows in d=thin, so"):
+        svydomaincdf("~y", design, **options)
+    assert not any("too small" in note for note in svydomaincdf("~y", design, uncertainty="rmse", **options).notes)

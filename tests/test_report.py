@@ -5,7 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from pysvydesign import svyciprop, svyglm, svymean, svytotal, svyttest
+from pysvydesign import svycdf, svyciprop, svyglm, svymean, svytotal, svyttest
 from tests.reference.designs import build, plain
 
 LABELS = ["<b>", "50% & up", "$5-$10", "=A1", r"a|b_c\{d}*"]
@@ -62,3 +62,8 @@ def test_unreliable_estimates_are_flagged():
         "few cases, wide interval",
     ]
     assert "flag" not in svymean("~api00", build("srs")).to_markdown().lower()
+
+
+def test_points_keep_the_digits_that_were_asked_for():
+    table = svycdf("~api00", build("clus2"), at=[600, 600.25, 600.251]).to_markdown()
+    assert [line.split(" | ")[1] for line in table.splitlines()[2:5]] == ["600", "600.25", "600.251"]

@@ -11,12 +11,12 @@ _MOST_TARGETS = 30
 def describe(state: State, engine: str | None = None) -> Summary:
     """On an engine, `state` holds merged rows, which keep the weights' sums but not their range."""
     scope, facts = state.variance.within(Rows(state.eligible)), {"Engine": engine} if engine else {}
-    rows, weights = int(scope.respondents[0]), scope.weights
+    rows, weights, total = int(scope.respondents[0]), scope.weights, scope.weight_sums[0]
     facts["Rows"] = f"{rows:,}" + (f" of {len(state.frame):,}" if rows < len(state.frame) and not engine else "")
     facts |= {"Subset": state.subset_text} if state.conditions else {}
     extremes = "" if engine else f", from {weights.min():,.5g} to {weights.max():,.5g}"
     facts |= {
-        "Weights": f"sum {weights.sum():,.7g}{extremes}",
+        "Weights": f"sum {total:{',.7g' if total < 1e6 else ',.0f'}}{extremes}",
         "Kish's effect": f"{scope.typical_share[0] * rows:.3f}",
         **state.facts,
         "Variance": state.variance.description,

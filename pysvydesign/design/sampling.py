@@ -301,7 +301,8 @@ def _facts(plan: _Plan, first: Level) -> dict[str, str]:
     def names(columns: list[Any]) -> str:
         return " + ".join(column.name for column in columns if column is not None)
 
-    sizes = f", {first.sizes.min():,} to {first.sizes.max():,} in a stratum" if len(first.sizes) > 1 else ""
+    span = " to ".join(dict.fromkeys(f"{size:,}" for size in (first.sizes.min(), first.sizes.max())))
+    sizes = f", {span} in a stratum" if len(first.sizes) > 1 else ""
     facts = {
         "Strata": f"{len(first.sizes):,} ({names(plan.strata)})" if names(plan.strata) else "none",
         "PSUs": f"{len(first.stratum):,} ({names(plan.ids) or 'each row'}){sizes}",

@@ -11,7 +11,7 @@ from pysvydesign.design.selection import Selection, read_model_columns, select
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError, check_choice, check_number, listing
-from pysvydesign.estimators.cdf.empirical import Empirical
+from pysvydesign.estimators.cdf.difference import cdf_difference
 from pysvydesign.estimators.means import Mean, influence_values
 from pysvydesign.estimators.quantile import rules
 from pysvydesign.estimators.quantile.weighted import WeightedQuantile
@@ -138,7 +138,8 @@ def svycdftest(formula: FormulaLike, design: SurveyDesign, *, rng: Seed = None, 
     """A test that two groups, as in `"y ~ group"`, have the same distribution.
 
     The statistic is the largest |t| of the difference of their CDFs, at up to 60 pooled quantiles with about 15
-    rows of each group on either side. Its p-value is simulated from 9,999 draws, so pass `rng` to repeat it.
+    rows of each group on either side. Each group's variance is held to at least what the hypothesis implies.
+    The p-value is simulated from 9,999 draws, so pass `rng` to repeat it.
 
     Examples
     --------
@@ -155,21 +156,17 @@ def svycdftest(formula: FormulaLike, design: SurveyDesign, *, rng: Seed = None, 
     points = np.unique(
         WeightedQuantile.of(y, scope.weights, rules.math)(special.expit(np.linspace(edge, -edge, 60))[None])
     )
-    spread = scope.spread(Empirical(scope, y).statistic(points))
-    contrasts = np.hstack([-np.eye(len(points)), np.eye(len(points))])
-    contrasts = contrasts[np.diagonal(contrasts @ spread.covariance() @ contrasts.T) > 1e-20]
-    if not len(contrasts):
+    gap = cdf_difference(scope, y, points)
+    if not len(gap.points):
         raise SurveyError(
             "The two CDFs have no sampling variance where they can be compared: the response is constant, or "
             "the groups do not overlap."
         )
-    points, covariance = (
-        points[np.flatnonzero(contrasts[:, len(points) :].any(axis=0))],
-        contrasts @ spread.covariance() @ contrasts.T,
-    )
     facts = {"Difference": f"{groups.labels[1]} less {groups.labels[0]}"}
-    facts["Points"] = f"{len(points)} pooled quantiles, from {points[0]:g} to {points[-1]:g}"
-    context, layout = groups.context(facts, df), Layout.of_grids([groups.selection.columns[0].name], "at", 1, [points])
-    estimate, se = contrasts @ spread.estimate, np.sqrt(np.diagonal(covariance))
-    difference = Estimates("Difference", context, layout, estimate, se, KnownCovariance(covariance), scale="signed")
-    return CurveHypothesis(context, difference, largest_t(covariance, df, np.random.default_rng(rng), 9_999))
+    facts["Points"] = f"{len(gap.points)} pooled quantiles, from {gap.points[0]:g} to {gap.points[-1]:g}"
+    context = groups.context(facts, df)
+    layout = Layout.of_grids([groups.selection.columns[0].name], "at", 1, [gap.points])
+    se, covariance = np.sqrt(np.diagonal(gap.covariance)), KnownCovariance(gap.covariance)
+    difference = Estimates("Difference", context, layout, gap.estimate, se, covariance, scale="signed")
+    largest = largest_t(gap.covariance, df, np.random.default_rng(rng), 9_999)
+    return CurveHypothesis(context, difference, gap.cautious_se, largest)

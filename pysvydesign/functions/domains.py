@@ -25,6 +25,7 @@ from pysvydesign.results.domains import DomainEstimates
 from pysvydesign.results.layout import Context, Points
 from pysvydesign.variance.contract import Rows
 
+_FEW_ROWS = 5  # in a cell: its linearised variance is about (n - 1) / n of the truth, and 0 for one row
 _MOST_ROWS = 200_000  # of a result at the default points
 
 
@@ -124,6 +125,13 @@ def svydomaincdf(
     context = context_of(state, replace(selection, scope=by_domain, domains=labels), facts)
     points = Points.read(_default_points(estimator) if at is None else at, "at")
     context = _explained(context, errors, basis, borrows, float(whole.df[0]))
+    if basis == "design" and not borrows and method != "direct":
+        thin = cells.by_domain(1.0 * (cells.sampled < np.minimum(cells.counts, _FEW_ROWS))) > 0
+        context = context.doubting(
+            np.flatnonzero(thin & (estimator.defined == 1)),
+            f"A group has fewer than {_FEW_ROWS} sampled rows in {{}}, so the design variance there is too small. "
+            'Use uncertainty="rmse", or broader groups=.',
+        )
     return DomainEstimates(
         context, request.columns[0].name, errors, points, basis, monotone, rows.take(state.frame.index)
     )

@@ -106,10 +106,10 @@ class Hypothesis(Reportable):
 class CurveHypothesis(Hypothesis):
     """The test that two domains have one distribution. It rejects exactly when `band()` leaves out zero somewhere."""
 
-    def __init__(self, context: Context, difference: Estimates, largest: Floats) -> None:
-        """`largest` holds draws of the statistic under the hypothesis."""
-        self._largest = np.sort(largest)
-        statistic = np.max(np.abs(difference._estimate) / difference._se)
+    def __init__(self, context: Context, difference: Estimates, scale: Floats, largest: Floats) -> None:
+        """The statistic is the largest |difference| / `scale`; `largest` holds draws of it under the hypothesis."""
+        self._scale, self._largest = scale, np.sort(largest)
+        statistic = np.max(np.abs(difference._estimate) / scale)
         pvalue = (1 + np.count_nonzero(largest >= statistic)) / (1 + len(largest))
         super().__init__("Test of equal distributions", context, statistic, float(context.df[0]), pvalue, difference)
 
@@ -117,7 +117,7 @@ class CurveHypothesis(Hypothesis):
         """Limits for the difference of the two CDFs that hold at all of the points at once."""
         rank = int(np.ceil(check_number("level", level, above=0, below=1) * (1 + len(self._largest)) - 1e-9))
         frame = self._estimates().to_frame()
-        margin = (self._largest[rank - 1] if rank <= len(self._largest) else np.inf) * frame["se"]
+        margin = (self._largest[rank - 1] if rank <= len(self._largest) else np.inf) * self._scale
         return frame[["variable", "at", "estimate"]].assign(
             lower=frame["estimate"] - margin, upper=frame["estimate"] + margin
         )
@@ -137,10 +137,6 @@ class CurveHypothesis(Hypothesis):
             False,
         )
         ax.axhline(0, color="0.3", linewidth=0.8)
-        caption = f"{plots.shading(level, True)}; p = {self.pvalue:.3g}"
-        return plots.finish(
-            ax,
-            self._context.label(layout.variables[0]),
-            f"Difference in CDF: {self._context.facts['Difference']}",
-            caption,
-        )
+        caption = f"{plots.as_text(self._context.facts['Difference'])}\n{plots.shading(level, True)}"
+        name = self._context.label(layout.variables[0])
+        return plots.finish(ax, name, "Difference in CDF", f"{caption}; p = {self.pvalue:.3g}")

@@ -8,6 +8,14 @@ import pandas as pd
 from pysvydesign import datasets, simulate, svycdf, svydomaincdf
 from tests.reproductions.common import show
 
+
+def where_sampled(estimator, design):
+    """On the same counties and samples as the direct estimator."""
+    frame = estimator(design).to_frame()
+    frame.loc[frame["n"] == 0, ["estimate", "se", "lower", "upper"]] = np.nan
+    return frame
+
+
 if __name__ == "__main__":
     population = datasets.load("apipop")[["api00", "api99", "stype", "cname"]]
     options = {"by": "~cname", "at": np.quantile(population["api00"], [0.25, 0.5, 0.75]) + 0.5}
@@ -16,6 +24,8 @@ if __name__ == "__main__":
         for m in ("direct", "ps", "synthetic", "m0", "dm0")
     }
     estimators |= {m: partial(svydomaincdf, "~api00", method=m, aux="~api99", **options) for m in ("m", "greg")}
+    estimators["ps, on the RMSE"] = partial(estimators["ps"], uncertainty="rmse")
+    estimators["dm0, where sampled"] = partial(where_sampled, estimators["dm0"])
     plan = simulate.Stratified("~stype", {"E": 100, "H": 50, "M": 50})
     frame = simulate.compare(
         population, plan, estimators, truth=partial(svycdf, "~api00", **options), replicates=300, rng=5
