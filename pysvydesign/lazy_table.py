@@ -23,18 +23,19 @@ def engine_of(data: Any) -> str | None:
     return "polars" if package == "polars" and type(data).__name__ == "LazyFrame" else _ENGINES.get(package)
 
 
-def _open_parquet(path: str | os.PathLike[str]) -> Any:
+def _open_parquet(path: str | os.PathLike[str]) -> tuple[Any, Any]:
+    """The relation, and its connection."""
     source = Path(path).expanduser()
     if not source.is_dir() and source.suffix.lower() not in (".parquet", ".pq"):
         raise SurveyError(
             f"{str(path)!r} is not a Parquet file or a folder of them. Read other files with read_survey()."
         )
     duckdb = require("duckdb", "scale", "A design on a Parquet file")
-    connection = duckdb.connect()
+    connection, files = duckdb.connect(), str(source / "**" / "*.parquet" if source.is_dir() else source)
     if not is_watched():  # DuckDB would otherwise write its progress bar into logs
         connection.execute("SET enable_progress_bar = false")
     try:
-        return connection.read_parquet(str(source / "**" / "*.parquet" if source.is_dir() else source))
+        return connection.read_parquet(files), connection
     except duckdb.Error as error:
         raise SurveyError(f"{str(path)!r} could not be read as Parquet: {error}") from error
 
@@ -45,13 +46,15 @@ class Table:
     engine: str
     #: For each of the user's column names, its safe name and its narwhals dtype.
     columns: dict[str, tuple[str, Any]]
+    #: Ours, for a Parquet path. Older DuckDB closes a connection that only a relation refers to.
+    connection: Any = None
 
     @classmethod
     def open(cls, data: Any) -> "Table":
         import narwhals as nw
 
         engine = engine_of(data)
-        native = _open_parquet(data) if isinstance(data, str | os.PathLike) else data
+        native, connection = _open_parquet(data) if isinstance(data, str | os.PathLike) else (data, None)
         names = list(native.collect_schema() if engine == "polars" else native.columns)
         safe = [f"c{position}" for position in range(len(names))]
         if engine == "DuckDB":  # by position, since DuckDB and Spark read dots and quotes in a name as syntax
@@ -67,7 +70,8 @@ class Table:
             native = native.rename(renames) if engine == "polars" else native.rename(columns=renames)
         frame = nw.from_native(native)
         schema = frame.collect_schema()
-        return cls(frame, str(engine), {name: (own, schema[own]) for name, own in zip(names, safe, strict=True)})
+        columns = {name: (own, schema[own]) for name, own in zip(names, safe, strict=True)}
+        return cls(frame, str(engine), columns, connection)
 
     def find(self, name: str, where: str = "the data") -> tuple[str, Any]:
         if name not in self.columns:

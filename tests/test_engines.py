@@ -17,7 +17,7 @@ from tests.reference.designs import full
 ODD_NAME, ODD_LABEL = 'in.come"; DROP TABLE t; --', "o'brien\"; --"
 RNG = np.random.default_rng(7)
 DATA = full().assign(gappy=lambda d: d["gappy"].round(), w=lambda d: d["w"].mask(d.index == 3, 0))
-DATA = DATA.assign(kind=DATA["kind"].replace("c", ODD_LABEL).mask(DATA.index % 17 == 0), **{ODD_NAME: DATA["x"]})
+DATA = DATA.assign(kind=DATA["kind"].replace("c", ODD_LABEL).mask(DATA.index % 17 == 0, None), **{ODD_NAME: DATA["x"]})
 DATA = DATA.assign(cell=np.where(DATA.index < 2, 10 + DATA.index, DATA["stratum"]), size=1000.0)
 DATA = DATA.join(pd.DataFrame(RNG.uniform(-0.1, 2, (len(DATA), 6)) * DATA[["w"]].to_numpy()).add_prefix("rep"))
 POPULATION = pd.DataFrame({"x": RNG.gamma(6, 2.5, 2900).round(1), "sex": RNG.choice(["f", "m"], 2900)})
@@ -90,7 +90,7 @@ def load(request, tmp_path_factory):
             yield lambda frame: spark.read.parquet(str(parquet(frame)))
     else:
         yield {
-            "duckdb": lambda frame: duckdb.connect().from_df(frame),
+            "duckdb": duckdb.from_df,
             "parquet": parquet,
             "polars": lambda frame: pl.from_pandas(frame, nan_to_null=False).lazy(),
         }[request.param]
@@ -198,7 +198,7 @@ def test_the_checks_hold(load, change, options, message):
 )
 def test_anything_else_says_so(call, message):
     with pytest.raises(SurveyError, match=message):
-        call(SurveyDesign(duckdb.connect().from_df(DATA), weights="~w"))
+        call(SurveyDesign(duckdb.from_df(DATA), weights="~w"))
 
 
 def test_bad_replicates_are_named_on_an_engine():
@@ -208,4 +208,4 @@ def test_bad_replicates_are_named_on_an_engine():
         ({"rep2": DATA["gappy"]}, "'rep2'.*missing"),
     ]:
         with pytest.raises(SurveyError, match=message):
-            DESIGNS["replicates"](duckdb.connect().from_df(DATA.assign(**change)))
+            DESIGNS["replicates"](duckdb.from_df(DATA.assign(**change)))

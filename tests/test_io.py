@@ -266,3 +266,15 @@ def test_published_files_give_rs_medians(files, design, variable, sex, label, fr
         found.to_frame().query("quantile == 0.5")[["estimate", "lower", "upper", "se"]], from_r, rtol=1e-7
     )
     assert found.plot().get_ylabel() == label
+
+
+def test_a_stray_zero_byte_is_not_taken_for_utf_16(tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"region,w\nnor\0th,1\nsouth,22\n")
+    with pytest.raises(SurveyError, match="bytes that are not text"):
+        read_survey(tmp_path / "a.csv")
+
+
+def test_an_infinite_cell_is_the_one_named(tmp_path):
+    (tmp_path / "a.csv").write_text("y,w\n1,10.5\n2,inf\n3,12\n4,13\n")
+    with pytest.warns(SurveyWarning, match="'inf' on line 3"), pytest.raises(SurveyError, match="such as 'inf'"):
+        SurveyDesign(read_survey(tmp_path / "a.csv"), weights="~w")

@@ -142,7 +142,8 @@ def as_factor(column: Column) -> Factor:
 def as_number(column: Column, role: str = "here") -> Number:
     if isinstance(column, Number):
         return column
-    unreadable = column.labels[pd.isna(pd.to_numeric(column.labels.astype(str), errors="coerce"))]
+    parsed = pd.to_numeric(column.labels.astype(str), errors="coerce")
+    unreadable = column.labels[~np.isfinite(np.asarray(parsed, dtype=float))]
     example = f" such as {(unreadable if len(unreadable) else column.labels)[0]!r}" if len(column.labels) else ""
     raise SurveyError(
         f"{column.name!r} holds text or categories{example}, but a number is needed {role}. "

@@ -31,9 +31,8 @@ def read_statistical(path: Path, suffix: str, columns: Sequence[str] | None, enc
     """Through ReadStat, which unlike pandas.read_sas reads a transport file's zeros as zero."""
     pyreadstat = require("pyreadstat", "io", f"Reading a {suffix} file")
     reader = getattr(pyreadstat, READSTAT[suffix])
-    for attempt in (
-        [encoding] if encoding or suffix == ".por" else [None, "WINDOWS-1252"]
-    ):  # old files do not say theirs
+    # Old files do not name their encoding.
+    for attempt in [encoding] if encoding or suffix == ".por" else [None, "WINDOWS-1252"]:
         options = {"encoding": attempt} if attempt else {}
         try:
             header = reader(str(path), metadataonly=True, **options)[1]

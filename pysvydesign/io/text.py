@@ -24,7 +24,7 @@ _GLANCE = 200  # lines
 
 def decode_text(content: bytes, encoding: str | None) -> str:
     guessed = encoding or next((name for mark, name in _BOMS if content.startswith(mark)), None)
-    if guessed is None and b"\0" in content[:400]:
+    if guessed is None and 8 * content[:400].count(0) > len(content[:400]):  # more than a stray one
         guessed = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
     try:
         text = content.decode(guessed or "utf-8")
