@@ -55,7 +55,7 @@ TEXT_FORMS = {
     "thousands spaces": joined(";").replace(".", ",").replace("1234", "1\u00a0234").replace("2000", "2 000").encode(),
     "a dot for missing": joined().replace(",,", ",.,").encode(),
     "NA for missing": joined().replace(",,", ",NA,").encode(),
-    "gzipped": gzip.compress(joined().encode()),
+    "gzipped": gzip.compress(joined().encode(), mtime=0),
 }
 
 
@@ -78,7 +78,7 @@ def test_text_as_people_save_it(form, tmp_path):
         (joined()[:-10], "Line 4 has 2 fields.*truncated"),
         (joined() + '124,"Ba', "never closed"),
         (joined().replace("1234.5", "1,234.5"), "Line 2 has 5 fields"),
-        (gzip.compress(joined().encode())[:-9], "truncated"),
+        (gzip.compress(joined().encode(), mtime=0)[:-9], "truncated"),
         (joined().encode("utf-16")[:-1], "truncated"),
         (joined() + "Total,,1321.75,2040\n", "Line 5.*skip_footer"),
         (joined() + "Collected by the office,,,\n", "Line 5.*skip_footer"),

@@ -2,6 +2,8 @@ import gc
 import math
 import pickle
 import weakref
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from pysvydesign import (
     datasets,
     svycdf,
     svydensity,
+    svydomaincdf,
     svyhist,
     svymean,
     svyquantile,
@@ -147,3 +150,34 @@ def test_the_simulated_health_survey_has_the_published_shape():
     effects = svyhist("~bmi", design, bins=30).design_effects()
     assert effects.loc[effects["share"] > 0.002, "deff"].between(2, 4).all()
     pd.testing.assert_frame_equal(datasets.simulate_health_survey().sample, sample)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "Float64"])
+@pytest.mark.parametrize("replicated", [False, True])
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        lambda design: svycdf("~y", design, at=[3, 5]).vcov,
+        lambda design: svyquantile("~y", design, [0.3, 0.5]).vcov,
+        lambda design: partial(svydensity("~y", design, at=3), 4),
+        lambda design: partial(svydomaincdf("~y", design, by="~g", at=3, aux="~x", method="m"), 4),
+    ],
+)
+def test_a_result_that_outlives_its_design_ignores_later_edits_to_the_data(analyse, replicated, dtype):
+    def fitted():
+        data = pd.DataFrame(np.random.default_rng(1).gamma(5, size=(200, 5)), columns=["y", "x", "r1", "r2", "r3"])
+        data = data.astype(dtype).assign(g=np.arange(200) % 4, w=5.0)
+        population = pd.concat([data] * 5, ignore_index=True)
+        options = {"weights": "~w", "population": population}
+        if replicated:
+            options |= {"repweights": "^r", "type": "bootstrap"}
+        return analyse((SurveyDesign.from_replicates if replicated else SurveyDesign)(data, **options)), [
+            data,
+            population,
+        ]
+
+    later, frames = fitted()
+    gc.collect()
+    for frame, name in product(frames, ["y", "x", "r1"]):
+        frame.loc[:100, name] *= 2
+    np.testing.assert_array_equal(later(), fitted()[0]())

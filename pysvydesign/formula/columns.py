@@ -95,13 +95,28 @@ def series_of(frame: pd.DataFrame, name: str, where: str = "the data") -> pd.Ser
     return series
 
 
+class _Pinned:
+    """The base of an array that may view a Series.
+
+    pandas copies before a write only while another pandas object shares the data, and a result can outlive its
+    design. Holding the Series keeps the user's later edits out of the result.
+    """
+
+    def __init__(self, series: pd.Series, values: Floats) -> None:
+        self._held, self.__array_interface__ = (series, values), values.__array_interface__
+
+
+def _pinned(series: pd.Series, values: Floats) -> Floats:
+    return values if values.base is None and values.flags.writeable else np.asarray(_Pinned(series, values))
+
+
 def from_series(name: str, series: pd.Series) -> Column:
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
-        return Number(name, series.to_numpy().astype(float, copy=False), logical=dtype.kind == "b")
+        return Number(name, _pinned(series, series.to_numpy().astype(float, copy=False)), logical=dtype.kind == "b")
     inferred = pd.api.types.infer_dtype(series) if pd.api.types.is_object_dtype(dtype) else None
     if dtype.kind in "fiub" or inferred in _NUMERIC_OBJECTS or pd.api.types.is_numeric_dtype(dtype):
-        values = series.to_numpy(dtype=float, na_value=np.nan)
+        values = _pinned(series, series.to_numpy(dtype=float, na_value=np.nan))
         return Number(name, values, logical=dtype.kind == "b" or inferred == "boolean")
     return factor_from_series(name, series)
 
