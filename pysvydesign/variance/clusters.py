@@ -11,30 +11,25 @@ from pysvydesign.variance.contract import Rows
 @dataclass(frozen=True)
 class Clusters:
     psu: Ints  # of each row
-    stratum: Ints  # of each PSU
+    stratum: Ints  # of each PSU: rising, and every stratum has one
     strata: int
     #: How many PSUs each one stands for, where they are merged rows.
     counts: Floats | None = None
 
-    def _occupied(self, rows: Rows) -> tuple[Ints, Ints]:
-        """The PSU and the domain of each cell that holds a row."""
-        key = rows.take(self.psu)
-        if rows.domain is not None:
-            key = key * rows.count + rows.domain
-        span = len(self.stratum) * rows.count
-        if span > 32 * len(key) + 1024:
-            return np.divmod(compress(key, span)[1], rows.count)
-        seen = np.zeros(span, dtype=bool)
-        seen[key] = True
-        return np.divmod(np.flatnonzero(seen), rows.count)
-
     def reach(self, rows: Rows) -> tuple[Floats, Bools]:
         """Each domain's PSUs less its strata; and which (strata, domains) hold a row."""
+        psus = len(self.stratum)
         if rows.index is None and rows.domain is None and self.counts is None:
-            return np.array([len(self.stratum) - self.strata], dtype=float), np.ones((self.strata, 1), dtype=bool)
-        psu, domain = self._occupied(rows)
-        reached = np.zeros((self.strata, rows.count), dtype=bool)
-        reached[self.stratum[psu], domain] = True
-        return group_sums(
-            domain, np.ones(len(psu)) if self.counts is None else self.counts[psu], rows.count
-        ) - reached.sum(axis=0), reached
+            return np.array([psus - self.strata], dtype=float), np.ones((self.strata, 1), dtype=bool)
+        cell = rows.take(self.psu) if rows.domain is None else rows.domain * psus + rows.take(self.psu)
+        if psus * rows.count <= 32 * len(cell) + 1024:
+            seen = np.zeros((rows.count, psus), dtype=bool)
+            seen.reshape(-1)[cell] = True
+            reached = np.logical_or.reduceat(seen, np.searchsorted(self.stratum, np.arange(self.strata)), axis=1).T
+            held = seen.sum(axis=1, dtype=np.int32) if self.counts is None else seen @ self.counts
+        else:
+            domain, psu = np.divmod(compress(cell, psus * rows.count)[1], psus)
+            reached = np.zeros((self.strata, rows.count), dtype=bool)
+            reached[self.stratum[psu], domain] = True
+            held = group_sums(domain, np.ones(len(psu)) if self.counts is None else self.counts[psu], rows.count)
+        return held - reached.sum(axis=0, dtype=float), reached

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, Ints, group_sums
+from pysvydesign.arrays import Floats, Ints
 
 #: Every row adds an amount (None: 1) to a column (the same for all rows, or its own).
 Entry: TypeAlias = tuple[int | Ints, Floats | None]
@@ -50,14 +50,17 @@ class Tally:
 
     def sums(self, weights: Floats, group: Ints | None = None, count: int = 1) -> Floats:
         """The (count, width) weighted totals."""
-        totals = np.zeros((count, self.width))
+        # Not np.zeros, whose pages would each fault twice: on the read of an addition, and on its write.
+        totals = np.full((self.width, count), 0.0)
         for column, amount in self.entries:
             weighted = weights if amount is None else weights * amount
-            if isinstance(column, int):
-                totals[:, column] += group_sums(group, weighted, count)
+            if not isinstance(column, int):
+                np.add.at(totals.reshape(-1), column if group is None else column * count + group, weighted)
+            elif group is None:
+                totals[column] += weighted.sum()
             else:
-                np.add.at(totals.reshape(-1), column if group is None else group * self.width + column, weighted)
-        return totals
+                np.add.at(totals[column], group, weighted)
+        return totals.T
 
     def cross(self, other: "Tally", weights: Floats, group: Ints | None = None, count: int = 1) -> Floats:
         """The (width, count, other.width) weighted cross-products with another tally of the same rows."""
