@@ -1,5 +1,6 @@
 """A lazy table behind narwhals, whose columns go by safe names so that no user's text reaches a query."""
 
+import glob
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -31,7 +32,9 @@ def _open_parquet(path: str | os.PathLike[str]) -> tuple[Any, Any]:
             f"{str(path)!r} is not a Parquet file or a folder of them. Read other files with read_survey()."
         )
     duckdb = require("duckdb", "scale", "A design on a Parquet file")
-    connection, files = duckdb.connect(), str(source / "**" / "*.parquet" if source.is_dir() else source)
+    # DuckDB reads every path as a pattern, so "data[1].parquet" would open data1.parquet.
+    literal = Path(glob.escape(str(source))) if source.exists() else source
+    connection, files = duckdb.connect(), str(literal / "**" / "*.parquet" if source.is_dir() else literal)
     if not is_watched():  # DuckDB would otherwise write its progress bar into logs
         connection.execute("SET enable_progress_bar = false")
     try:

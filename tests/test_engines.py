@@ -209,3 +209,17 @@ def test_bad_replicates_are_named_on_an_engine():
     ]:
         with pytest.raises(SurveyError, match=message):
             DESIGNS["replicates"](duckdb.from_df(DATA.assign(**change)))
+
+
+@pytest.mark.parametrize("kind", ["unclustered", "clustered"])
+def test_a_variable_far_from_zero_keeps_its_digits(load, kind):
+    data = DATA.assign(y=DATA["y"] + 1e9)
+    assert_same(*(sv.svymean("~y", DESIGNS[kind](own), by="~sex") for own in (load(data), data)))
+
+
+@pytest.mark.parametrize("name", ["wave[1].parquet", "wave[1]/part.parquet"])
+def test_a_path_that_looks_like_a_pattern_opens_its_own_file(name, tmp_path):
+    for path, value in [(tmp_path / name, 1.0), (tmp_path / name.replace("[1]", "1"), 2.0)]:
+        path.parent.mkdir(exist_ok=True)
+        pd.DataFrame({"y": [value] * 3, "w": 1.0}).to_parquet(path)
+    assert float(sv.svymean("~y", SurveyDesign(tmp_path / name.partition("/")[0], weights="~w"))) == 1

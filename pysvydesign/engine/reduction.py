@@ -81,6 +81,16 @@ def usable(value: Value) -> Any:
     )
 
 
+def _centres(plan: Plan, values: list[Value]) -> list[float]:
+    """Each variable's plain mean. Sums of squares about zero would lose the digits of one that is far from it."""
+    if not values:
+        return []
+    sums = {f"sum{number}": usable(value) for number, value in enumerate(values)}
+    sums |= {f"present{number}": flag(~value.missing) for number, value in enumerate(values)}
+    found = plan.table.reduce({}, sums, where=plan.eligible).iloc[0]
+    return [float(found[f"sum{number}"] / max(found[f"present{number}"], 1)) for number in range(len(values))]
+
+
 def reduced(plan: Plan, wanted: Wanted, population: Population | None = None) -> State:
     compiler, is_unclustered = plan.compiler, not plan.ids and not plan.replicates
     labels = {term: compiler.term(term) for term in dict.fromkeys([*plan.structure, *wanted.labels])}
@@ -102,7 +112,8 @@ def reduced(plan: Plan, wanted: Wanted, population: Population | None = None) ->
                 )
             keys[f"bin{number}"] = count_below(usable(value), *wanted.binned[term])
 
-    factors = [None, *(usable(numeric[term]) for term in summed)]
+    centres = _centres(plan, [numeric[term] for term in summed])
+    factors = [None, *(usable(numeric[term]) - centre for term, centre in zip(summed, centres, strict=True))]
     weights = [plan.weight, *plan.replicates]
     sums = {f"w{r}_{a}": w if own is None else w * own for r, w in enumerate(weights) for a, own in enumerate(factors)}
     pairs = list(combinations_with_replacement(range(len(factors)), 2)) if is_unclustered else [(0, 0)]
@@ -116,7 +127,7 @@ def reduced(plan: Plan, wanted: Wanted, population: Population | None = None) ->
         {term.name: labels_in(cells, f"label{n}", value) for n, (term, value) in enumerate(labels.items())},
         index=cells.index,
     )
-    cell, part, basis, values = _split(cells, [list(numeric).index(term) for term in summed], len(numeric))
+    cell, part, basis, values = _split(cells, [list(numeric).index(term) for term in summed], centres, len(numeric))
     frame = (
         frame.iloc[cell]
         .reset_index(drop=True)
@@ -156,8 +167,10 @@ def reduced(plan: Plan, wanted: Wanted, population: Population | None = None) ->
     return State(frame, variance, population, facts, notes, subset=subset, conditions=plan.conditions)
 
 
-def _split(cells: pd.DataFrame, summed: list[int], count: int) -> tuple[Ints, Ints, Floats, list[Floats]]:
-    """Each new row's cell and part; each cell's map from (Σ w, Σ w y, ...) to its parts' weights; the rows' values."""
+def _split(
+    cells: pd.DataFrame, summed: list[int], centres: list[float], count: int
+) -> tuple[Ints, Ints, Floats, list[Floats]]:
+    """Each new row's cell and part; each cell's map from its centred sums to its parts' weights; the rows' values."""
     low, high = (
         [cells[f"value{number}_{end}"].to_numpy(dtype=float) for number in range(count)] for end in ("min", "max")
     )
@@ -165,13 +178,13 @@ def _split(cells: pd.DataFrame, summed: list[int], count: int) -> tuple[Ints, In
         np.tile(np.eye(1 + len(summed)), (len(cells), 1, 1)),
         np.ones((len(cells), 1 + len(summed)), dtype=bool),
     )
-    steps = {
-        number: 2 * len(summed) * (high[number] - low[number]) for number in summed
-    }  # long enough to keep weights positive
-    for part, number in enumerate(summed, 1):
+    steps = {}
+    for part, (number, centre) in enumerate(zip(summed, centres, strict=True), 1):
+        # Long enough to keep weights positive, and exactly the distance between two doubles.
+        steps[number] = (low[number] + 2 * len(summed) * (high[number] - low[number])) - low[number]
         kept[:, part] = steps[number] > 0
         inverse = kept[:, part] / np.where(kept[:, part], steps[number], 1)
-        basis[:, part, part], basis[:, part, 0] = inverse, -low[number] * inverse
+        basis[:, part, part], basis[:, part, 0] = inverse, (centre - low[number]) * inverse
         basis[:, 0] -= basis[:, part]
     cell, parts = np.nonzero(kept)
     values = []
