@@ -40,9 +40,10 @@ class SurveyDesign(Summarised):
         `None`, `"~1"` or `"~0"` means that rows were drawn one by one.
     strata
         The strata, one term for each stage that has them.
-    weights, probs
-        Sampling weights, or inclusion probabilities: a formula (its terms are multiplied) or an array.
-        Without either, they follow from `fpc` or `joint_probs`. A row of zero weight counts for nothing.
+    weights
+        A formula (its terms are multiplied) or an array. A row of zero weight counts for nothing.
+    probs
+        Inclusion probabilities instead. Without either, weights follow from `fpc` or `joint_probs`.
     fpc
         For each stage, the stratum's number of units in the population, or its sampling fraction.
         Without it, PSUs count as drawn with replacement and later stages add nothing.
@@ -112,14 +113,18 @@ class SurveyDesign(Summarised):
 
         Parameters
         ----------
-        data, weights, population
+        data
             As in `SurveyDesign`.
+        weights
+            The full-sample weights.
         repweights
             A regular expression for the columns, a list of them, or a rows × replicates matrix. They may be negative.
         type
             `"BRR"`, `"Fay"`, `"JK1"`, `"JK2"`, `"JKn"`, `"bootstrap"`, `"successive-difference"`, `"ACS"` or `"other"`.
-        scale, rscales
-            The overall factor, where `type` does not fix it; and each replicate's own (needed for `"JKn"`).
+        scale
+            The overall factor, where `type` does not fix it.
+        rscales
+            Each replicate's own factor. `"JKn"` needs them.
         rho
             Fay's factor.
         mse
@@ -128,6 +133,8 @@ class SurveyDesign(Summarised):
             Whether the columns are whole weights, or factors to multiply `weights` by.
         df
             The degrees of freedom, if the survey documents them. The default is the number of replicates less one.
+        population
+            As in `SurveyDesign`.
         """
         if engine_of(data):
             named = {"weights": weights, "repweights": repweights, "type": type, "scale": scale, "rscales": rscales}

@@ -89,13 +89,13 @@ def svyquantile(
     na_rm: bool = True,
     **options: Any,
 ) -> QuantileEstimates:
-    """Quantiles, by inverting an estimate of the distribution function.
+    """Quantiles, by inverting an estimate of the distribution function. Arguments not listed are as in `svycdf`.
 
     Parameters
     ----------
-    formula, design, by, method, aux, population, na_rm, **options
-        As in `svycdf`. There are four more methods here: `"quantile_ratio"`, `"quantile_difference"`, and Kuk and
-        Mak's `"position"` and `"stratification"`, which take `classes=`.
+    method
+        Any of `svycdf`; or `"quantile_ratio"`, `"quantile_difference"`, and Kuk and Mak's `"position"` and
+        `"stratification"`, which take `classes=`.
     quantiles
         Probabilities in [0, 1].
     qrule

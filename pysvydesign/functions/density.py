@@ -66,8 +66,10 @@ def svydensity(
         The points (at most 10,000). By default 512, or more where a long tail needs them.
     design_effect
         What rules divide the sample size by, in place of the bins' mean design effect. 1 ignores the design.
-    by, na_rm
-        As in `svymean`.
+    by
+        The variables whose combinations are the domains.
+    na_rm
+        Whether a row with a missing value leaves its domain, or is an error.
 
     Examples
     --------

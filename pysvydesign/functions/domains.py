@@ -66,8 +66,10 @@ def svydomaincdf(
         The points. By default the sampled values, thinned if there are many.
     uncertainty
         What intervals rest on: `"rmse"`, the default where strength is borrowed, or `"design"`.
-    monotone, na_rm
-        As in `svycdf`.
+    monotone
+        Whether to repair an estimate that falls or leaves [0, 1].
+    na_rm
+        Whether a row with a missing value leaves its domain, or is an error.
     **options
         `coefficient=` is the C of `"dm0"` (a number, a Series by group or by cell, or a function of the cells'
         table) and of `"greg"` (1 by default). `"greg"` has `slope="weighted"` or `"blue"`; it and `"m"` take

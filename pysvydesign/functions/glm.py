@@ -51,8 +51,10 @@ def svyglm(
         allows. The default is its canonical link.
     offset
         More offsets, as a formula.
-    by, na_rm
-        As in `svymean`: with `by`, each domain has its own coefficients.
+    by
+        Domains, each with its own coefficients.
+    na_rm
+        Whether a row with a missing value leaves its domain, or is an error.
 
     Examples
     --------

@@ -64,8 +64,10 @@ def svymean(
     method
         `"hajek"`; or, with `aux` and a population, `"ps"` (the default then), `"fuller"`, `"ratio"`,
         `"combined_ratio"` or `"separate_ratio"` (Bedier 1989).
-    aux, population
-        As in `svycdf`.
+    aux
+        Auxiliary variables, known in the sample and in the population.
+    population
+        Replaces the design's population.
     variance
         `"linearised"` (the default) and `"plain"`, which leaves out the g-factors, suit any design. `"conditional"`
         and `"unconditional"` are the formulas for a simple random sample.

@@ -52,10 +52,16 @@ def read_survey(
         `False` keeps every column's codes.
     sheet
         Which sheet of a workbook, or which data frame of an `.rda` file, where there are several.
-    encoding, sep, decimal
-        For text: the encoding, the delimiter and the decimal mark. Each is found from the file by default.
-    header, skip_footer
-        For text and Excel: the line of the column names, counted from 1; and how many lines of notes end the table.
+    encoding
+        Of the file's text. Like the next three, it is found from the file by default.
+    sep
+        The delimiter.
+    decimal
+        The decimal mark, `"."` or `","`.
+    header
+        For text and Excel: the line of the column names, counted from 1.
+    skip_footer
+        How many lines of totals or notes end the table.
     """
     source = Path(path).expanduser()
     suffix = Path(source.name.lower().removesuffix(".gz")).suffix

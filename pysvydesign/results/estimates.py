@@ -77,6 +77,7 @@ class Estimates(Reportable):
 
     @property
     def estimate(self) -> pd.Series:
+        """The estimates, indexed by domain, variable and point."""
         return self._series(self._estimate, "estimate")
 
     @property

@@ -60,8 +60,10 @@ def compare(
         Also measure how often each curve's simultaneous band covers the truth at all of its points.
     balance
         A variable whose sample mean sorts the samples, for `conditional_bias`.
-    rng, n_jobs
-        The seed, and joblib's number of workers. The numbers do not depend on the workers.
+    rng
+        The seed.
+    n_jobs
+        joblib's number of workers. The numbers do not depend on it.
 
     Examples
     --------
