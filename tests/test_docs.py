@@ -1,0 +1,57 @@
+"""The manual's examples run, and its tables say what the code does."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import pysvydesign
+from pysvydesign.functions.cdf_methods import METHODS
+from tests.test_auxiliary import EXACT, GENUINE, MODEL_BASED
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+
+
+def blocks(page, fence="python"):
+    return re.findall(rf"^```{fence}\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
+
+
+def rows(page):
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in PAGES[page].splitlines() if line[:1] == "|"]
+
+
+def run(snippets):
+    assert snippets
+    names = {}
+    for snippet in snippets:
+        exec(snippet, names)
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page)))
+def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(blocks(page))
+
+
+def test_examples_on_published_files(shared_data, monkeypatch):
+    monkeypatch.chdir(shared_data)
+    run(blocks("reading.md", "py"))
+
+
+def test_the_python_column_beside_r_runs_and_has_every_function():
+    calls = [row[1].strip("`") for row in rows("from-r.md") if len(row) == 2 and row[1].startswith("`")]
+    run([*blocks("from-r.md"), *calls])
+    shown = set(re.findall(r"sv\.(\w+)", "\n".join(calls)))
+    assert {name for name in pysvydesign.__all__ if name.startswith(("sv", "with", "MI"))} <= shown
+
+
+def test_the_table_of_methods_has_the_properties_that_the_tests_prove():
+    table = {row[0].strip("`"): row[2:5] for row in rows("auxiliary.md") if len(row) == 6 and row[2] in ("yes", "no")}
+    holds = {name: [name in GENUINE, name not in MODEL_BASED, name in EXACT] for name in METHODS}
+    assert table == {name: ["yes" if each else "no" for each in own] for name, own in holds.items()}
+
+
+def test_the_reference_has_every_public_name():
+    reference = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs" / "reference").glob("*.md"))
+    assert set(pysvydesign.__all__) <= set(re.findall(r"^::: pysvydesign\.(\w+)$", reference, re.MULTILINE))
