@@ -57,6 +57,20 @@ def check_number(argument: str, value: object, *, above: float = -math.inf, belo
     raise SurveyError(f"{argument} must be a finite number {' and '.join(limits)}".rstrip() + f", not {value!r}.")
 
 
+def check_df(value: object) -> float:
+    """Degrees of freedom: positive, or infinite for the normal distribution."""
+    return math.inf if value == math.inf else check_number("df", value, above=0)
+
+
+def check_bounds(pair: Iterable[object]) -> tuple[float, float]:
+    """A lower and an upper bound, of which None leaves that side open."""
+    low, high = (
+        endless if bound is None or bound == endless else check_number("Each of bounds", bound)
+        for bound, endless in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    return low, high
+
+
 def check_count(argument: str, value: object, *, least: int = 1, most: float = math.inf) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")

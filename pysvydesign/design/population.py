@@ -162,13 +162,16 @@ class Population:
         return self._sorted[term]
 
     def cells(self, terms: Sequence[Term], purpose: str) -> Cells:
-        names = tuple(term.name for term in terms)
         if self.counts is not None:
-            return cells_of_counts(self.counts, names)
+            return cells_of_counts(self.counts, [term.name for term in terms])
+        return self.classify(terms, purpose)[1]
+
+    def classify(self, terms: Sequence[Term], purpose: str) -> tuple[Ints, Cells]:
+        """The cell of each unit of the frame, and the cells."""
         factors = [self.factor(term, purpose) for term in terms]
         codes, parts = cross(factors)
         labels = tuple(factor.labels[part] for factor, part in zip(factors, parts, strict=True))
-        return Cells(names, labels, np.bincount(codes).astype(float))
+        return codes, Cells(tuple(term.name for term in terms), labels, np.bincount(codes).astype(float))
 
     def check_against(self, weights: Floats) -> None:
         """Catch the commonest mix-ups: the wrong frame, or weights that do not sum to a population."""

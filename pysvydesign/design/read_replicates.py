@@ -8,7 +8,7 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats
 from pysvydesign.design.inputs import is_formula, read_weights, zero_weight_notes
-from pysvydesign.errors import SurveyError, check_choice, check_number, listing, warn
+from pysvydesign.errors import SurveyError, check_choice, check_df, check_number, listing, warn
 from pysvydesign.formula.columns import Number, as_frame, as_number, from_series, require_complete, series_of
 from pysvydesign.formula.terms import some_terms
 from pysvydesign.variance.replicated import ReplicatedVariance, Replication
@@ -64,7 +64,7 @@ def replication_of(
 
     notes = []
     if df is not None:
-        df = np.inf if df == np.inf else check_number("df", df, above=0)
+        df = check_df(df)
     elif kind == "JKn" and abs(factors.sum() - round(factors.sum())) < 1e-3 and 1 <= round(factors.sum()) < count:
         df = round(factors.sum())  # rscales of (n_h - 1) / n_h add up to the PSUs less the strata
     else:

@@ -10,7 +10,7 @@ import pandas as pd
 from pysvydesign.design.calibration import Calibration, FixedFactors, PostStratification, trimmed
 from pysvydesign.design.state import State, Step
 from pysvydesign.design.targets import Reader
-from pysvydesign.errors import SurveyError, check_choice, check_number, counted, listing, warn
+from pysvydesign.errors import SurveyError, check_bounds, check_choice, check_number, counted, listing, warn
 from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike, one_sided, parse, some_terms
 from pysvydesign.variance.contract import Adjustment, Rows
@@ -100,10 +100,7 @@ def calibrate(state: State, formula: FormulaLike, totals: Any, calfun: str, boun
 def _read_bounds(bounds: Any, calfun: str) -> tuple[float, float]:
     if bounds is not None and np.shape(bounds) != (2,):
         raise SurveyError(f"bounds must be a pair, such as (0.5, 2), not {bounds!r}.")
-    low, high = (
-        endless if bound is None or bound == endless else check_number("Each of bounds", bound)
-        for bound, endless in zip((None, None) if bounds is None else bounds, (-np.inf, np.inf), strict=True)
-    )
+    low, high = check_bounds((None, None) if bounds is None else bounds)
     if calfun == "logit" and not (-np.inf < low < 1 < high < np.inf):
         raise SurveyError('calfun="logit" needs finite bounds around 1, such as bounds=(0.5, 2).')
     if low >= high or high <= 0:

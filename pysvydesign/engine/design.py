@@ -25,8 +25,7 @@ class EngineDesign(SurveyDesign):
     _plan: Plan
 
     def __init__(self, data: Any, **arguments: Any) -> None:
-        known = {"ids": None, "strata": None, "weights": None, "probs": None, "fpc": None, "joint_probs": None}
-        known |= {"variance": "HT", "lonely_psu": "fail", "population": None}  # type: ignore[dict-item]
+        known = SurveyDesign.__init__.__kwdefaults__ or {}
         if unknown := set(arguments) - set(known):
             raise TypeError(f"SurveyDesign got an unexpected keyword argument {unknown.pop()!r}")
         self._plan = replace(sampling_plan(Table.open(data), known | arguments), population=arguments.get("population"))
@@ -39,7 +38,7 @@ class EngineDesign(SurveyDesign):
         return design
 
     @classmethod
-    def from_replicates(cls, data: Any, **arguments: Any) -> Self:  # type: ignore[override]
+    def from_replicates(cls, data: Any, **arguments: Any) -> Self:
         plan, names = replicate_plan(Table.open(data), arguments)
         options = [arguments[name] for name in ("type", "scale", "rscales", "rho", "mse", "combined_weights", "df")]
         replication, facts, notes = replication_of(names, *options)

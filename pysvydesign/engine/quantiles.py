@@ -34,7 +34,7 @@ class Narrowed(Empirical):
         return self._steps
 
     @property
-    def genuine(self) -> Steps:  # type: ignore[override]
+    def genuine(self) -> Steps:
         return self._steps
 
 

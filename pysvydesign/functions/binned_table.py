@@ -8,7 +8,7 @@ import pandas as pd
 from pysvydesign.arrays import Floats
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign
-from pysvydesign.errors import SurveyError, check_count, check_number
+from pysvydesign.errors import SurveyError, check_count, check_df
 from pysvydesign.functions.density import svydensity, svyhist
 from pysvydesign.results.density import DensityEstimates
 from pysvydesign.variance.tabulated import TabulatedVariance
@@ -58,7 +58,7 @@ class BinnedTable:
         if n is None:
             varying = np.diagonal(matrix) > 0
             n = max(round(np.median((shares * (1 - shares))[varying] / np.diagonal(matrix)[varying])), 2)
-        df = df if df == np.inf else check_number("df", df, above=0)
+        df = check_df(df)
         variance = TabulatedVariance.of(shares, matrix, check_count("n", n, least=2), df)
         self._name, self._design = name, SurveyDesign._of(State(pd.DataFrame({name: intervals}), variance, None, {}))
 

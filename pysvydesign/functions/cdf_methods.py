@@ -9,7 +9,7 @@ import numpy as np
 from pysvydesign.errors import SurveyError, check_choice, check_count
 from pysvydesign.estimators.quantile import auxiliary
 from pysvydesign.estimators.quantile.rules import RULES
-from pysvydesign.functions import frames, ht_methods, kernel_methods, model_methods
+from pysvydesign.functions import ht_methods, kernel_methods, model_methods
 from pysvydesign.functions import reweighted_methods as reweighted
 from pysvydesign.functions.common import context_of
 from pysvydesign.functions.pointwise import Analysis
@@ -75,8 +75,9 @@ def fit_quantiles(
             f"{classes} of {request.aux[0].name}, cut at {where}; one with no sampled row joins its neighbour"
         )
     scope, (x, known) = analysis.scope, analysis.columns.lone_number(request.aux)
-    members = frames.domain_members(analysis.population, analysis.selection, request.purpose)
-    domains = [(scope.members(d), np.sort(known if own is None else known[own])) for d, own in enumerate(members)]
+    domains = [
+        (scope.members(d), np.sort(known if own is None else known[own])) for d, own in enumerate(analysis.units)
+    ]
     parts = [
         auxiliary.AuxiliaryQuantiles(
             scope,

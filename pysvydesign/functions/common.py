@@ -9,7 +9,7 @@ import numpy as np
 from pysvydesign.design.population import Population, require_population
 from pysvydesign.design.selection import Selection
 from pysvydesign.design.state import State
-from pysvydesign.errors import check_number
+from pysvydesign.errors import check_df
 from pysvydesign.results.layout import Context
 from pysvydesign.variance.contract import Covariance, KnownCovariance, Spread
 from pysvydesign.variance.replicated import DeviationCovariance
@@ -52,6 +52,4 @@ def span_text(values: Any) -> str:
 def with_df(context: Context, df: float | None) -> Context:
     if df is None:
         return context
-    return replace(
-        context, df=np.where(context.df > 0, np.inf if df == np.inf else check_number("df", df, above=0), 0.0)
-    )
+    return replace(context, df=np.where(context.df > 0, check_df(df), 0.0))

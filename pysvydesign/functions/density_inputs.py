@@ -1,6 +1,5 @@
 """Reads and checks what a density is made from: bounds, edges, measured values and brackets."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints
-from pysvydesign.errors import SurveyError, check_count, check_number, counted, warn
+from pysvydesign.errors import SurveyError, check_bounds, check_count, counted, warn
 from pysvydesign.estimators.density.base import Axis
 from pysvydesign.estimators.density.kernels import Bounds
 from pysvydesign.formula.columns import Column, Factor
@@ -22,10 +21,7 @@ def read_bounds(bounds: Any) -> Bounds:
         return Bounds()
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise SurveyError(f"bounds must be a pair, such as (0, None), not {bounds!r}.")
-    low, high = (
-        endless if bound is None or bound == endless else check_number("Each of bounds", bound)
-        for bound, endless in zip(bounds, (-math.inf, math.inf), strict=True)
-    )
+    low, high = check_bounds(bounds)
     if low >= high:
         raise SurveyError(f"bounds must be (lower, upper) with lower < upper, not {bounds!r}.")
     return Bounds(low, high)

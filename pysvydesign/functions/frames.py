@@ -13,7 +13,7 @@ from pysvydesign.design.selection import Selection
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, counted
 from pysvydesign.formula import operations
-from pysvydesign.formula.columns import Column, Factor, as_number, cross, require_complete
+from pysvydesign.formula.columns import Column, Factor, as_number, require_complete
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.terms import Term
 from pysvydesign.functions.request import Request
@@ -72,12 +72,8 @@ def domain_members(population: Population, selection: Selection, purpose: str) -
     """Each domain's rows of the frame; None for all of them."""
     if not selection.by:
         return [None]
-    factors = [population.factor(term, f"by= with {purpose}") for term in selection.by]
-    codes, parts = cross(factors)
-    sizes = np.bincount(codes)
-    labels = tuple(factor.labels[part] for factor, part in zip(factors, parts, strict=True))
-    cells = Cells(tuple(selection.domains), labels, sizes.astype(float))
-    order, offsets = stable_order(codes, len(sizes)), offsets_of(sizes)
+    codes, cells = population.classify(selection.by, f"by= with {purpose}")
+    order, offsets = stable_order(codes, len(cells.counts)), offsets_of(cells.counts.astype(np.intp))
     return [order[offsets[cell] : offsets[cell + 1]] for cell in _locate_domains(cells, selection)]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pysvydesign.arrays import Floats
 from pysvydesign.design.selection import read_model_columns, select
 from pysvydesign.design.survey_design import SurveyDesign, state_of
-from pysvydesign.errors import SurveyError, check_choice, counted, warn
+from pysvydesign.errors import SurveyError, check_choice, counted
 from pysvydesign.estimators.glm import FAMILIES, Regression, make_family
 from pysvydesign.formula.columns import Column, as_number
 from pysvydesign.formula.evaluate import Evaluator
@@ -108,13 +108,12 @@ def svyglm(
     spread = scope.spread(Influence(scope, coefficients, influence, refit))
     df = np.maximum(scope.df + 1 - len(names), 0)
     if (spent := np.flatnonzero((df <= 0) & (scope.sizes > 0))).size:
-        note = (
-            f"No degrees of freedom are left in {context.describe_some(spent)} after "
-            f"{counted(len(names), 'coefficient')}, so "
-            "limits and p-values are NaN. Drop terms, or pass df= to confint()."
+        context = context.doubting(
+            spent,
+            f"No degrees of freedom are left in {{}} after {counted(len(names), 'coefficient')}, so limits and "
+            "p-values are NaN. Drop terms, or pass df= to confint().",
         )
-        warn(note)
-        context = replace(context, notes=(*context.notes, note), gaps_explained=bool(scope.sizes.all()))
+        context = replace(context, gaps_explained=bool(scope.sizes.all()))
     model = Specification(matrix, offsets, kind, link, names, owners)
     return GLMEstimates(
         replace(context, df=df), model, spread.estimate, np.sqrt(spread.variance), covariance_of(spread)

@@ -1,6 +1,7 @@
 """What the CDF methods share that treat each domain as a population of its own."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,12 +58,16 @@ class Analysis:
         self.notes.append(message)
         warn(message)
 
+    @cached_property
+    def units(self) -> list[Ints | None]:
+        """Each domain's rows of the frame."""
+        return frames.domain_members(self.population, self.selection, self.request.purpose)
+
     def curves(self, model: WorkingModel, build: Builder) -> list[Pointwise]:
-        members = frames.domain_members(self.population, self.selection, self.request.purpose)
         return [
             Pointwise(
                 self.scope,
-                [self._estimator(model, build, y, d, own) for d, own in enumerate(progress(members, "Domains"))],
+                [self._estimator(model, build, y, d, own) for d, own in enumerate(progress(self.units, "Domains"))],
             )
             for y in map(self.selection.values, range(len(self.request.columns)))
         ]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Bools, Floats, Ints
-from pysvydesign.errors import SurveyError, check_number, counted
+from pysvydesign.errors import SurveyError, check_df, check_number, counted
 from pysvydesign.report import Reportable, ReportTable
 from pysvydesign.results.layout import MOST_COVARIANCES, Context, Layout
 from pysvydesign.results.reliability import Scale, report_table
@@ -124,7 +124,7 @@ class Estimates(Reportable):
         level, own = check_number("level", level, above=0, below=1), self._context.df
         if df is None:
             return self._limits(critical_value(level, own), level)
-        df = np.inf if df == np.inf else check_number("df", df, above=0)
+        df = check_df(df)
         lower, upper = self._limits(critical_value(level, np.full(len(own), df)), level)
         # A domain within one PSU has a standard error of zero, which no choice of df turns into an interval.
         hollow = self._by_row(own <= 0) & ~(

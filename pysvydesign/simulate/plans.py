@@ -13,7 +13,7 @@ from pysvydesign.arrays import Floats, Ints, Seed, offsets_of, stable_order
 from pysvydesign.design.population import Population, require_population
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.errors import SurveyError, check_count, listing
-from pysvydesign.formula.columns import as_number, cross
+from pysvydesign.formula.columns import as_number
 from pysvydesign.formula.terms import FormulaLike, some_terms
 
 _PURPOSE = "Drawing a sample"
@@ -80,9 +80,8 @@ def _strata(population: Population, formula: FormulaLike | None, argument: str) 
     if formula is None:
         return np.zeros(int(population.size), dtype=np.intp), ["the population"]
     terms = some_terms(formula, population.evaluator(_PURPOSE).frame.columns, argument)
-    factors = [population.factor(term, _PURPOSE) for term in terms]
-    codes, parts = cross(factors)
-    labels = [factor.labels[part].tolist() for factor, part in zip(factors, parts, strict=True)]
+    codes, cells = population.classify(terms, _PURPOSE)
+    labels = [own.tolist() for own in cells.labels]
     return codes, labels[0] if len(labels) == 1 else list(zip(*labels, strict=True))
 
 

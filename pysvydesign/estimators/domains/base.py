@@ -25,8 +25,7 @@ class Expectation:
     """What the borrowed information says of the indicators at one point."""
 
     of_rows: Floats
-    #: For each domain: the mean of that over its units, and the mean variance of their indicators about it.
-    of_domains: Floats
+    #: For each domain, the mean variance of its units' indicators about what is expected of them.
     variance: Floats
     #: The error that the estimator would make in each domain if the borrowed information were right.
     bias: Floats

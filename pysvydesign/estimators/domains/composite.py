@@ -208,7 +208,6 @@ class Composite(DomainEstimator):
         softened = ((rows * of_groups + 0.5) / (rows + 1))[cells.group]  # a share of 0 in the sample is not 0
         return Expectation(
             of_groups[self._group],
-            cells.by_domain(self._synthetic_shares * of_groups[cells.group]),
             cells.by_domain(cells.shares * softened * (1 - softened)),
             cells.by_domain((self._lent + self.mix.own - self._synthetic_shares) * of_groups[cells.group]),
         )

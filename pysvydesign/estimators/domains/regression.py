@@ -120,6 +120,4 @@ class Regression(DomainEstimator):
         chances = cdf.shares[cdf.ranks_at(t, self._frame)]
         softened = (rows * chances + 0.5) / (rows + 1)
         of_rows = cdf.shares[cdf.ranks_at(t, self.model.sample)]
-        return Expectation(
-            of_rows, self._mean(chances), self._mean(softened * (1 - softened)), np.zeros(len(self.sizes))
-        )
+        return Expectation(of_rows, self._mean(softened * (1 - softened)), np.zeros(len(self.sizes)))
