@@ -168,10 +168,8 @@ class Population:
 
     def classify(self, terms: Sequence[Term], purpose: str) -> tuple[Ints, Cells]:
         """The cell of each unit of the frame, and the cells."""
-        factors = [self.factor(term, purpose) for term in terms]
-        codes, parts = cross(factors)
-        labels = tuple(factor.labels[part] for factor, part in zip(factors, parts, strict=True))
-        return codes, Cells(tuple(term.name for term in terms), labels, np.bincount(codes).astype(float))
+        codes, labels = cross([self.factor(term, purpose) for term in terms])
+        return codes, Cells(tuple(term.name for term in terms), tuple(labels), np.bincount(codes).astype(float))
 
     def check_against(self, weights: Floats) -> None:
         """Catch the commonest mix-ups: the wrong frame, or weights that do not sum to a population."""

@@ -68,7 +68,7 @@ def select(
             require_defined(factor)
         domain, parts = cross(factors)
         count = len(parts[0])
-        labels = {factor.name: factor.labels[part] for factor, part in zip(factors, parts, strict=True)}
+        labels = {factor.name: part for factor, part in zip(factors, parts, strict=True)}
 
     chosen = [column.take(index) for column in columns]
     if (present := _complete(state, index, chosen, na_rm, notes, "left out")) is not None:

@@ -28,7 +28,7 @@ class EngineDesign(SurveyDesign):
         known = SurveyDesign.__init__.__kwdefaults__ or {}
         if unknown := set(arguments) - set(known):
             raise TypeError(f"SurveyDesign got an unexpected keyword argument {unknown.pop()!r}")
-        self._plan = replace(sampling_plan(Table.open(data), known | arguments), population=arguments.get("population"))
+        self._plan = sampling_plan(Table.open(data), known | arguments)
         reduced(self._plan, Wanted())  # lonely PSUs and bad corrections show now, as they do in memory
 
     @classmethod
@@ -42,10 +42,7 @@ class EngineDesign(SurveyDesign):
         plan, names = replicate_plan(Table.open(data), arguments)
         options = [arguments[name] for name in ("type", "scale", "rscales", "rho", "mse", "combined_weights", "df")]
         replication, facts, notes = replication_of(names, *options)
-        plan = replace(
-            plan, replication=replication, facts=facts, notes=plan.notes + notes, population=arguments["population"]
-        )
-        return cls._on(replace(plan, arguments=arguments | {"repweights": names}))
+        return cls._on(replace(plan, replication=replication, facts=facts, notes=plan.notes + notes))
 
     @property
     def _state(self) -> NoReturn:  # type: ignore[override]
@@ -83,7 +80,7 @@ class EngineDesign(SurveyDesign):
 
     def collect(self, formula: FormulaLike | None = None) -> SurveyDesign:
         plan = self._plan
-        arguments, columns = dict(plan.arguments or {}), plan.table.columns
+        arguments, columns = plan.arguments, plan.table.columns
         formulas = [
             formula,
             *(arguments.get(name) for name in ("ids", "strata", "weights", "probs", "fpc", "repweights")),

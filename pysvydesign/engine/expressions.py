@@ -52,7 +52,11 @@ class Value:
 
     @property
     def true(self) -> Any:
-        return (self.expression if self.kind == "logical" else self.expression == 1).fill_null(False) & ~self.missing
+        return self.expression.fill_null(False) & ~self.missing
+
+    @property
+    def unusable(self) -> Any:
+        return _any(self.missing, self.undefined)
 
 
 def _any(*flags: Any) -> Any:
@@ -205,7 +209,7 @@ def _both(left: Value, right: Value) -> Value:
     """False wins over missing and over undefined."""
     false = reduce(
         operator.or_,
-        [~side.expression.fill_null(False) & ~_any(side.missing, side.undefined) for side in (left, right)],
+        [~side.expression.fill_null(False) & ~side.unusable for side in (left, right)],
     )
     undefined = _any(left.undefined, right.undefined)
     return Value(

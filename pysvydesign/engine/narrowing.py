@@ -9,7 +9,7 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints, offsets_of
 from pysvydesign.engine.expressions import Value
-from pysvydesign.engine.reduction import key_of, labels_in, usable
+from pysvydesign.engine.reduction import label_keys, labels_in, usable
 from pysvydesign.estimators.cdf.steps import Steps
 from pysvydesign.formula.columns import cross, factor_from_series
 from pysvydesign.lazy_table import Table
@@ -26,9 +26,7 @@ class Narrower:
     def __init__(self, table: Table, value: Value, weight: Any, by: Sequence[Value], where: Any) -> None:
         self.table, self.value, self.weight, self.by = table, usable(value), weight, by
         self.where = ~value.missing if where is None else where & ~value.missing
-        self._keys = {
-            name: own for number, label in enumerate(by) for name, own in key_of(f"label{number}", label).items()
-        }
+        self._keys = label_keys(by)
         for label in by:
             self.where = self.where & ~label.missing
 
@@ -59,13 +57,9 @@ class Narrower:
         return self._numbered(self._coarse)[1]
 
     def _numbered(self, cells: pd.DataFrame) -> tuple[Ints, list[pd.Index]]:
-        factors = [
-            factor_from_series("", labels_in(cells, f"label{number}", label)) for number, label in enumerate(self.by)
-        ]
-        if not factors:
+        if not self.by:
             return np.zeros(len(cells), dtype=np.intp), []
-        codes, parts = cross(factors)
-        return codes, [factor.labels[part] for factor, part in zip(factors, parts, strict=True)]
+        return cross([factor_from_series("", own) for own in labels_in(cells, self.by)])
 
     def resolve(self, low: Floats, high: Floats) -> Steps:
         """Steps that are exact for all shares in each of the (domains, k) ranges."""

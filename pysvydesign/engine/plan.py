@@ -26,6 +26,8 @@ def flag(condition: Any) -> Any:
 class Plan:
     table: Table
     weight: Any
+    #: The arguments that build the same design in memory.
+    arguments: dict[str, Any]
     ids: tuple[Term, ...] = ()
     strata: tuple[Term, ...] = ()
     fpc: tuple[Term, ...] = ()
@@ -33,10 +35,7 @@ class Plan:
     #: Expressions for the whole replicate weights.
     replicates: tuple[Any, ...] = ()
     replication: Replication | None = None
-    #: The columns that the design itself needs, and the arguments that build it from them in memory.
-    arguments: dict[str, Any] | None = None
     conditions: tuple[str, ...] = ()
-    population: Any = None
     notes: tuple[str, ...] = ()
     facts: dict[str, str] | None = None
 
@@ -134,9 +133,7 @@ def sampling_plan(table: Table, arguments: dict[str, Any]) -> Plan:
         raise SurveyError(
             "strata and fpc have one term for each stage in ids. Cross several strata into one column on the engine."
         )
-    return _checked(
-        Plan(table, weight, ids, strata, fpc, arguments["lonely_psu"], arguments=arguments), name, faults, {}, {}
-    )[0]
+    return _checked(Plan(table, weight, arguments, ids, strata, fpc, arguments["lonely_psu"]), name, faults, {}, {})[0]
 
 
 def replicate_plan(table: Table, arguments: dict[str, Any]) -> tuple[Plan, list[str]]:
@@ -154,12 +151,8 @@ def replicate_plan(table: Table, arguments: dict[str, Any]) -> tuple[Plan, list[
     sums = {f"sum{r}": value.number for r, value in enumerate(values)}
     sums |= {f"apart{r}": flag(value.number != weight) for r, value in enumerate(values)}
     extremes = {f"rep{r}": value.number for r, value in enumerate(values)} | {"main": weight}
-    plan = Plan(
-        table,
-        weight,
-        replicates=tuple(own.number if combined else own.number * weight for own in values),
-        arguments=arguments,
-    )
+    replicates = tuple(own.number if combined else own.number * weight for own in values)
+    plan = Plan(table, weight, arguments | {"repweights": names}, replicates=replicates)
     plan, found = _checked(plan, name, faults, sums, extremes)
     places = range(len(names))
     check_replicate_columns(

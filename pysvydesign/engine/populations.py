@@ -10,22 +10,18 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats
 from pysvydesign.design.population import Population
-from pysvydesign.engine.expressions import Compiler, count_below
+from pysvydesign.engine.expressions import Compiler, Value, count_below
 from pysvydesign.engine.narrowing import Narrower
 from pysvydesign.engine.plan import flag
-from pysvydesign.engine.reduction import key_of, labels_in, usable
+from pysvydesign.engine.reduction import label_keys, labels_in, usable
 from pysvydesign.errors import SurveyError, check_count, counted, warn
 from pysvydesign.formula.terms import Term
 from pysvydesign.lazy_table import Table
 
 
-def _complete(table: Table, terms: Sequence[Term]) -> tuple[list[Any], pd.Series]:
+def _complete(table: Table, terms: Sequence[Term]) -> list[Value]:
     values = [Compiler(table, "the population").term(term) for term in terms]
-    gaps = {
-        f"gaps{n}": flag(own.missing if own.undefined is None else own.missing | own.undefined)
-        for n, own in enumerate(values)
-    }
-    found = table.reduce({}, gaps)
+    found = table.reduce({}, {f"gaps{number}": flag(own.unusable) for number, own in enumerate(values)})
     if not len(found):
         raise SurveyError("population has no rows. Pass a frame with one row for each unit.")
     for number, term in enumerate(terms):
@@ -33,22 +29,20 @@ def _complete(table: Table, terms: Sequence[Term]) -> tuple[list[Any], pd.Series
             raise SurveyError(
                 f"{term.name!r} (in the population) is missing or infinite in {counted(count, 'row')}. Impute them."
             )
-    return values, found.iloc[0]
+    return values
 
 
 def category_counts(table: Table, terms: Sequence[Term]) -> Population:
-    values = _complete(table, terms)[0]
-    cells = table.reduce(
-        {name: own for n, value in enumerate(values) for name, own in key_of(f"label{n}", value).items()}, {}
-    )
-    labels = pd.DataFrame({term.name: labels_in(cells, f"label{n}", values[n]) for n, term in enumerate(terms)})
+    values = _complete(table, terms)
+    cells = table.reduce(label_keys(values), {})
+    labels = pd.DataFrame({term.name: own for term, own in zip(terms, labels_in(cells, values), strict=True)})
     counts = pd.Series(cells["rows"].to_numpy(dtype=float), labels.set_index(list(labels)).index).sort_index()
     return Population(float(counts.sum()), counts=counts)
 
 
 def interval_counts(table: Table, term: Term, classes: Any, cuts: Floats | None) -> Population:
     """Counts between the cut points given, or else in so many classes of equal size."""
-    value = _complete(table, [term])[0][0]
+    value = _complete(table, [term])[0]
     if cuts is None:
         count = check_count("poststrata", classes if isinstance(classes, numbers.Integral) else 4, most=1000)
         shares = np.arange(1, count + 1)[None] / count

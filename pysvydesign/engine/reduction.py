@@ -5,7 +5,7 @@ just enough of the weight to make the cell's total right; that share is linear i
 under every replicate too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from typing import Any
@@ -45,12 +45,20 @@ class Wanted:
     binned: dict[Term, tuple[Floats, bool]] = field(default_factory=dict)
 
 
-def key_of(name: str, value: Value) -> dict[str, Any]:
+def label_keys(values: Iterable[Value]) -> dict[str, Any]:
     """Engines group NaN and null differently, so the flag for missing is a key of its own."""
-    return {name: value.expression, f"{name}_missing": value.missing}
+    keys: dict[str, Any] = {}
+    for number, value in enumerate(values):
+        keys |= {f"label{number}": value.expression, f"label{number}_missing": value.missing}
+    return keys
 
 
-def labels_in(cells: pd.DataFrame, name: str, value: Value) -> pd.Series:
+def labels_in(cells: pd.DataFrame, values: Iterable[Value]) -> list[pd.Series]:
+    """Each value's label in the cells that `label_keys` made."""
+    return [_label_in(cells, f"label{number}", value) for number, value in enumerate(values)]
+
+
+def _label_in(cells: pd.DataFrame, name: str, value: Value) -> pd.Series:
     labels, missing = cells[name], cells[f"{name}_missing"].to_numpy(dtype=bool)
     if value.kind == "logical":
         return labels.astype(object).where(~missing, False).astype("boolean").mask(missing)
@@ -74,11 +82,7 @@ def undefined_sums(plan: Plan, terms: Sequence[Term]) -> dict[str, Any]:
 
 def usable(value: Value) -> Any:
     """The number, and 0 where there is none."""
-    return (
-        nw.when(value.missing if value.undefined is None else value.missing | value.undefined)
-        .then(0.0)
-        .otherwise(value.number)
-    )
+    return nw.when(value.unusable).then(0.0).otherwise(value.number)
 
 
 def _centres(plan: Plan, values: list[Value]) -> list[float]:
@@ -101,8 +105,7 @@ def reduced(plan: Plan, wanted: Wanted, population: Population | None = None) ->
     }
     summed = [term for term in numeric if term not in wanted.binned]
     keys: dict[str, Any] = {} if plan.inside is None else {"inside": plan.inside}
-    for number, value in enumerate(labels.values()):
-        keys |= key_of(f"label{number}", value)
+    keys |= label_keys(labels.values())
     for number, (term, value) in enumerate(numeric.items()):
         keys[f"value{number}_missing"] = value.missing
         if term in wanted.binned:
@@ -124,7 +127,7 @@ def reduced(plan: Plan, wanted: Wanted, population: Population | None = None) ->
     check_defined(cells, checked)
 
     frame = pd.DataFrame(
-        {term.name: labels_in(cells, f"label{n}", value) for n, (term, value) in enumerate(labels.items())},
+        {term.name: own for term, own in zip(labels, labels_in(cells, labels.values()), strict=True)},
         index=cells.index,
     )
     cell, part, basis, values = _split(cells, [list(numeric).index(term) for term in summed], centres, len(numeric))

@@ -166,10 +166,10 @@ def as_number(column: Column, role: str = "here") -> Number:
     )
 
 
-def cross(factors: Sequence[Factor]) -> tuple[Ints, list[Ints]]:
+def cross(factors: Sequence[Factor]) -> tuple[Ints, list[pd.Index]]:
     """Number the combinations that occur, first factor slowest. No code may be missing.
 
-    Returns each row's combination and, for each factor, its code in each combination.
+    Returns each row's combination and, for each factor, its label in each combination.
     """
     codes, used = compress(factors[0].codes, len(factors[0].labels))
     parts = [used]
@@ -177,7 +177,7 @@ def cross(factors: Sequence[Factor]) -> tuple[Ints, list[Ints]]:
         size = len(factor.labels)
         codes, used = compress(codes * size + factor.codes, len(parts[0]) * size)
         parts = [*(part[used // size] for part in parts), used % size]
-    return codes, parts
+    return codes, [factor.labels[part] for factor, part in zip(factors, parts, strict=True)]
 
 
 def require_defined(column: Column) -> None:

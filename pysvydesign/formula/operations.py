@@ -170,7 +170,7 @@ def interaction(*values: Value) -> Factor:
     present = np.flatnonzero(~np.logical_or.reduce([factor.missing for factor in factors]))
     codes = np.full(len(factors[0].codes), -1, dtype=np.intp)
     codes[present], parts = cross([factor.take(present) for factor in reversed(factors)])
-    words = [map(label_text, factor.labels[part]) for factor, part in zip(factors, reversed(parts), strict=True)]
+    words = [map(label_text, part) for part in reversed(parts)]
     labels = pd.Index([".".join(combination) for combination in zip(*words, strict=True)])
     return Factor("", codes, labels, undefined=_undefined(*factors))
 

@@ -177,9 +177,8 @@ def svypoverty(
     moves, facts = None, {}
     if line is None:
         share = 0.6 if share is None else check_number("share", share, above=0)
-        everyone = select(
-            state, read_numbers(state, formula), None, na_rm
-        )  # rows in no domain count for the median too
+        # Rows in no domain count for the median too.
+        everyone = select(state, read_numbers(state, formula), None, na_rm) if selection.by else selection
         median, on_median = Incomes(everyone.values(0), everyone.scope.weights).median()
         line, facts["Line"] = share * median, f"{share * median:.7g}: {share:g} of the median, whose error is counted"
         moves = _borrowing(everyone.scope).spread(Total(Tally.of_columns([share * on_median]))).covariance

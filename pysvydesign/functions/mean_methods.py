@@ -97,7 +97,7 @@ def plan_for(request: Request, variance: str | None, options: dict[str, Any], to
             raise SurveyError('variance="plain" is a linearised formula. Leave it out on a replicate design.')
         separate = classes if method == "separate_ratio" else None
         plan.ratio = partial(_ratio, request, separate, total, variance != "linearised")
-    if variance in ("plain", "unconditional") and (variance == "plain" or method == "ratio"):
+    if variance == "plain" or (variance == "unconditional" and method == "ratio"):
         plan.facts["Variance"] = f"{(plan.variance or request.state.variance).description}, without g-factors"
     return plan
 

@@ -74,7 +74,7 @@ class Call:
     def _poststratified(self, wanted: Wanted, arguments: dict[str, Any]) -> tuple[Wanted, Population]:
         if arguments["method"] not in (None, "ps") or arguments.get("variance") in ("conditional", "unconditional"):
             raise refuse(f"method={arguments['method']!r} with variance={arguments.get('variance')!r}")
-        given = arguments["population"] if arguments["population"] is not None else self.plan.population
+        given = arguments["population"] if arguments["population"] is not None else self.plan.arguments["population"]
         aux = one_sided(arguments["aux"], self.plan.table.columns, "aux")
         is_numeric = len(aux) == 1 and self.plan.compiler.term(aux[0]).kind == "number"
         terms, counts = counts_for(
