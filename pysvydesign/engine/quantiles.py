@@ -1,7 +1,5 @@
 """Quantiles and Woodruff's intervals from steps that are exact only where they will be read."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pysvydesign.arrays import Floats, offsets_of
@@ -38,21 +36,13 @@ class Narrowed(Empirical):
         return self._steps
 
 
-@dataclass(frozen=True)
-class Reach:
-    low: Floats
-    high: Floats
-
-
 class NarrowedWoodruff(Woodruff):
-    def shares_needed(self, critical: Floats, level: float) -> Reach:
-        evidence = Evidence(self.share, self.share_se, critical, self.scope.respondents[:, None], level)
-        lower, upper = self.interval(evidence)
-        return Reach(np.clip(np.fmin(lower, self.p), 0, 1), np.clip(np.fmax(upper, self.p), 0, 1))
-
-    def widest(self, df: Floats) -> Reach:
+    def widest(self, df: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest shares at which any interval will read the steps."""
         self._widest = critical_value(HIGHEST_LEVEL, df)[:, None]
-        return self.shares_needed(self._widest, HIGHEST_LEVEL)
+        evidence = Evidence(self.share, self.share_se, self._widest, self.scope.respondents[:, None], HIGHEST_LEVEL)
+        lower, upper = self.interval(evidence)
+        return np.clip(np.fmin(lower, self.p), 0, 1), np.clip(np.fmax(upper, self.p), 0, 1)
 
     def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
         if level > HIGHEST_LEVEL or (critical > self._widest * (1 + 1e-12)).any():

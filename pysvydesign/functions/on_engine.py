@@ -167,8 +167,8 @@ def _quantile(call: Call) -> Any:
     part = narrowed.NarrowedWoodruff(Inverse(distribution, RULES[qrule]), shares.rising, kind)
     facts = {"Estimator": "Hájek, Σ w I(y ≤ t) / Σ w", "Quantile rule": qrule, "Intervals": part.description}
     context = with_df(context_of(state, selection, facts), df)
-    reach, known = part.widest(context.df), selection.scope.sizes > 0
-    distribution.replace_steps(narrower.resolve(reach.low[known], reach.high[known]))
+    (low, high), known = part.widest(context.df), selection.scope.sizes > 0
+    distribution.replace_steps(narrower.resolve(low[known], high[known]))
     return QuantileEstimates(context, [term.name], [part], shares, alpha)
 
 
