@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, divide
+from pysvydesign.variance.adjusted import Adjusted
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import Adjustment, Design, Measured, Merged, Rows, Scope, Statistic
 from pysvydesign.variance.linearisation import Linearisation
-from pysvydesign.variance.replicates import Adjusted, Replicates, each_replicate
+from pysvydesign.variance.replicates import Replicates, each_replicate
 from pysvydesign.variance.response import WithResponse
 from pysvydesign.variance.tally import Tally
 
