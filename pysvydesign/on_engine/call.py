@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.design.population import Population
+from pysvydesign.design.selection import read_numbers, select
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.engine.declaration import Declaration
@@ -16,11 +17,19 @@ from pysvydesign.engine.faults import fault_sums, show_faults, undefined_in
 from pysvydesign.engine.narrowing import Narrower
 from pysvydesign.engine.reduction import Binned, Wanted, reduced
 from pysvydesign.engine.weighed import Weighed
-from pysvydesign.errors import SurveyError
+from pysvydesign.errors import SurveyError, without_warnings
+from pysvydesign.estimators.shaped import Shaped
 from pysvydesign.formula.terms import Term, one_sided, some_terms
 from pysvydesign.lazy_table import refuse
 from pysvydesign.methods.auxiliary.engine_poststrata import counts_for
 from pysvydesign.methods.record import Family
+from pysvydesign.variance.contract import Scope
+
+
+def with_shape(state: State, **shape: Any) -> State:
+    """Merged rows, together with what other passes have learned of the distribution's shape."""
+    merged = Shaped(**vars(state.design.merged), **shape)
+    return replace(state, design=replace(state.design, merged=merged))  # type: ignore[type-var]
 
 
 class Call:
@@ -60,6 +69,11 @@ class Call:
 
     def state(self, wanted: Wanted) -> State:
         return reduced(self.plan, replace(wanted, labels={**wanted.labels, **self.by}))
+
+    def scope(self, state: State, name: str) -> Scope:
+        """The domains, as the function will number them when it runs on this state."""
+        with without_warnings():
+            return select(state, read_numbers(state, [name]), self.arguments["by"], True).scope
 
     def on(self, state: State, **changed: Any) -> Any:
         return self.function(design=SurveyDesign._of(state), **self.arguments | changed)

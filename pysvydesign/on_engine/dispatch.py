@@ -28,7 +28,7 @@ def works_on_engines(keep: Keep) -> _Decorator:
             if plan is None:
                 return function(*args, **kwargs)
             from pysvydesign.on_engine.call import Call
-            from pysvydesign.on_engine.calls import HANDLERS
+            from pysvydesign.on_engine.handlers import HANDLERS
 
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from pysvydesign.on_engine import distributions, shapes, totals
+from pysvydesign.on_engine import distributions, histograms, poverty, totals
 from pysvydesign.on_engine.call import Call
 from pysvydesign.on_engine.dispatch import Keep
 
@@ -14,6 +14,6 @@ HANDLERS: dict[Keep, Callable[[Call], Any]] = {
     "groups": totals.groups,
     "cdf": distributions.cdf,
     "quantiles": distributions.quantiles,
-    "bins": shapes.bins,
-    "poverty": shapes.poverty,
+    "bins": histograms.bins,
+    "poverty": poverty.poverty,
 }

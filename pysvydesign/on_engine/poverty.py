@@ -1,0 +1,67 @@
+"""The poverty rate. Against a share of the median, its variance needs the density at the median and at each line."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysvydesign.arrays import Floats
+from pysvydesign.engine.narrowing import Narrower
+from pysvydesign.engine.reduction import Binned, Wanted
+from pysvydesign.errors import check_number
+from pysvydesign.estimators.inequality import rule_of_thumb
+from pysvydesign.estimators.quantile import rules
+from pysvydesign.formula.symbol import Symbol
+from pysvydesign.lazy_table import refuse
+from pysvydesign.methods.registry import CDFS
+from pysvydesign.on_engine.call import Call, with_shape
+
+
+def poverty(call: Call) -> Any:
+    arguments = call.arguments
+    name, value = call.lone_variable()
+    line = arguments["line"]
+    if arguments["measure"] != "rate" or arguments["median"] != "overall" or isinstance(line, str | Symbol):
+        raise refuse("Poverty by another measure than \"rate\", or against each domain's median or each row's line,")
+    if line is not None:
+        lines = _numbers("The poverty line", list(line.values()) if isinstance(line, dict) else line)
+        return call.run(Wanted(binned={name: Binned.at(value, lines, on_a_cut_goes_above=True)}), CDFS)
+    if call.needs(CDFS) != "plain":
+        raise refuse("A share of the median by poststrata, unless design.post_stratify() made them,")
+
+    everyone = call.narrower(name, value)
+    half = np.array([[0.5]])
+    steps = everyone.resolve(half, half)
+    median = rules.school(steps, half).item()
+    lines = _numbers("share", 0.6 if arguments["share"] is None else arguments["share"]) * median
+    # The two values that the median lies between each end a cell, so that the merged rows have the same median.
+    neighbours = steps.values[steps.first_reaching(half).item() :][:2]
+    keys = [*Binned.at(value, neighbours).keys, *Binned.at(value, lines, on_a_cut_goes_above=True).keys]
+    state = call.state(Wanted(binned={name: Binned(value, keys)}))
+    overall = _heights(everyone, [median, *lines.tolist()])
+    by_domain = _heights(call.narrower(name, value, call.by), lines.tolist()) if call.by else overall
+    domains = np.flatnonzero(call.scope(state, name).sizes).tolist()
+    return call.on(with_shape(state, heights={None: overall[0], **dict(zip(domains, by_domain, strict=True))}))
+
+
+def _numbers(argument: str, given: Any) -> Floats:
+    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    return np.unique([check_number(argument, value, above=0) for value in values])
+
+
+def _heights(narrower: Narrower, points: list[float]) -> list[dict[float, float]]:
+    """Each domain's density at the points, as `Incomes.density` has it."""
+    shares = np.tile([0.25, 0.75], (narrower.count, 1))
+    quartiles = rules.school(narrower.resolve(shares, shares), shares)
+    deviation = narrower.value - narrower.by_row(quartiles[:, 0])
+    sums = narrower.sums({"first": deviation, "second": deviation * deviation})
+    size = sums["weight"].to_numpy(dtype=float)
+    spreads = np.sqrt(np.abs(sums["second"] / size - (sums["first"] / size) ** 2))
+    rows = size**2 / sums["squares"]
+    bandwidths = np.array(list(map(rule_of_thumb, spreads, np.ptp(quartiles, axis=1), rows)))
+    inverse = np.divide(1, bandwidths, out=np.zeros(len(size)), where=bandwidths > 0)
+    scale = narrower.by_row(inverse)
+    kernels = {f"at{number}": (((narrower.value - at) * scale) ** 2 * -0.5).exp() for number, at in enumerate(points)}
+    heights = narrower.sums(kernels)[list(kernels)].to_numpy(dtype=float)
+    heights = heights * (inverse / (size * np.sqrt(2 * np.pi)))[:, None]
+    return [dict(zip(points, own, strict=True)) for own in heights.tolist()]
