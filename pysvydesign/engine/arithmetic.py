@@ -1,4 +1,4 @@
-"""Arithmetic, bins and choices on an engine. Memory's own function has checked the arguments by the time these run."""
+"""Arithmetic and bins on an engine. Memory's own function has checked the arguments by the time these run."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -9,10 +9,9 @@ import narwhals as nw
 import numpy as np
 
 from pysvydesign.arrays import Floats
-from pysvydesign.engine.lookups import is_among, labelled
-from pysvydesign.engine.values import Value, any_of, balanced, condition, count_below, size_of, tested
+from pysvydesign.engine.lookups import labelled
+from pysvydesign.engine.values import Value, any_of, balanced, count_below, size_of
 from pysvydesign.formula.columns import Column, Factor, Number, as_number
-from pysvydesign.formula.comparisons import TESTS
 from pysvydesign.lazy_table import refuse
 
 #: A value for each row, or a constant, which memory has worked out.
@@ -42,7 +41,7 @@ def stretched(operand: Operand, never: Any) -> Value:
     return Value(never.cast(nw.Float64) + number, "number", never, never, may_be_infinite=np.isinf(number))
 
 
-def _split(operands: Sequence[Operand]) -> tuple[list[Any], list[Value]]:
+def expressions_of(operands: Sequence[Operand]) -> tuple[list[Any], list[Value]]:
     """Each operand's expression, and those operands whose flags count."""
     never = by_row(operands)[0].never
     kept = [own if isinstance(own, Value) or not np.isnan(scalar(own)) else stretched(own, never) for own in operands]
@@ -51,7 +50,7 @@ def _split(operands: Sequence[Operand]) -> tuple[list[Any], list[Value]]:
 
 def computed(function: Callable[..., Any], operands: Sequence[Operand], mentions: int = 1) -> Value:
     """With one mention of each operand, the function must pass a NaN on. With more, the flags do."""
-    expressions, values = _split(operands)
+    expressions, values = expressions_of(operands)
     missing = any_of(*(value.missing for value in values))
     broken = any_of(*(value.inherited if mentions == 1 else value.broken for value in values))
     return Value(
@@ -163,26 +162,6 @@ OF_ONE: dict[str, tuple[Callable[[Any], Any], int]] = {
 }
 
 
-def compared(sign: str, left: Operand, right: Operand) -> Value:
-    expressions, values = _split([left, right])
-    return tested(TESTS[sign](*expressions), values)
-
-
-def is_in(value: Value, options: Floats) -> Value:
-    listed = options[~np.isnan(options)].tolist()
-    found = is_among(value.expression, listed) & ~value.unknown if listed else value.never
-    if len(listed) < len(options):
-        found = found | value.missing
-    return known_test(found, value)
-
-
-def known_test(truth: Any, operand: Value) -> Value:
-    """A test that has an answer for a missing value too."""
-    broken = operand.broken
-    false = ~truth if broken is None else ~truth & ~broken
-    return Value(truth, "logical", operand.never, operand.never, broken, false=false, size=3 * operand.size)
-
-
 def binned(value: Value, edges: Floats, function: Callable[[Column], Column], text: str) -> Value:
     """A step function of a number. Memory's own gives its height at each edge, and between them."""
     if len(edges) > MOST_BREAKS:
@@ -201,37 +180,3 @@ def binned(value: Value, edges: Floats, function: Callable[[Column], Column], te
     size = value.size * len(steps)
     found = Value(total, "number", missing, value.never, value.broken, size=size)
     return labelled(found, result) if isinstance(result, Factor) else found
-
-
-def chosen(cases: Sequence[tuple[Any, Value]], otherwise: Value, broken: Any, like: Column, size: int) -> Value:
-    """The value of the first case that holds. `broken` is where the choice itself is undefined."""
-
-    def pick(part: Callable[[Value], Any]) -> Any:
-        return _first_of([(holds, part(value)) for holds, value in cases], part(otherwise))
-
-    values = [*(value for _, value in cases), otherwise]
-    never = otherwise.never
-    missing = pick(lambda value: value.missing).cast(nw.Boolean)
-    if broken is not None:
-        missing = missing & ~broken
-    if any(value.broken is not None for value in values):
-        broken = any_of(broken, pick(lambda value: any_of(value.broken, never)).cast(nw.Boolean))
-    expression = pick(lambda value: value.number)
-    if isinstance(like, Number) and like.logical:
-        known = ~any_of(missing, broken)
-        is_one = (expression == 1).fill_null(False)
-        return condition(is_one & known, ~is_one & known, broken, never, 2 * size)
-    may_be_infinite = any(value.may_be_infinite for value in values)
-    return Value(expression, "number", missing, never, broken, may_be_infinite=may_be_infinite, size=size)
-
-
-def _first_of(cases: Sequence[tuple[Any, Any]], otherwise: Any) -> Any:
-    """Long lists are halved, since engines limit an expression's depth."""
-    if len(cases) > 8:
-        half = len(cases) // 2
-        early = any_of(*(holds for holds, _ in cases[:half]))
-        first = _first_of(cases[: half - 1], cases[half - 1][1])
-        return nw.when(early).then(first).otherwise(_first_of(cases[half:], otherwise))
-    for holds, value in reversed(cases):
-        otherwise = nw.when(holds).then(value).otherwise(otherwise)
-    return otherwise

@@ -6,7 +6,7 @@ from typing import Any
 import narwhals as nw
 import pandas as pd
 
-from pysvydesign.engine.expressions import Value
+from pysvydesign.engine.values import Value
 from pysvydesign.formula.columns import factor_from_series
 from pysvydesign.lazy_table import Categories
 

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from pysvydesign.design.population import Population
-from pysvydesign.engine.expressions import Compiler, Value
+from pysvydesign.engine.expressions import Compiler
+from pysvydesign.engine.values import Value
 from pysvydesign.lazy_table import Table
 from pysvydesign.variance.replicated import Replication
 

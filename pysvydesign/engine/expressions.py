@@ -7,11 +7,10 @@ from typing import Any
 import narwhals as nw
 
 from pysvydesign.engine.arithmetic import Operand, by_row, stretched
-from pysvydesign.engine.functions import NO_ROWS, EngineCall, condition_of, number_of
+from pysvydesign.engine.conversions import NO_ROWS, condition_of, is_one, number_of
+from pysvydesign.engine.functions import EngineCall
 from pysvydesign.engine.lookups import looked_up
-from pysvydesign.engine.values import Levels, tested
-from pysvydesign.engine.values import Value as Value
-from pysvydesign.engine.values import count_below as count_below
+from pysvydesign.engine.values import Levels, Value
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula import factors, functions
 from pysvydesign.formula.columns import Factor, Number
@@ -51,7 +50,7 @@ class Compiler:
             raise refuse(f"The constant {quoted(text)}")
         anchor = nw.col(next(iter(self.table.columns.values()))[0]).is_null()
         value = stretched(found, anchor & ~anchor)
-        return tested(value.number == 1, [value]) if found.logical else value
+        return is_one(value) if found.logical else value
 
     def number(self, term: Term, role: str) -> Value:
         return number_of(self.term(term), role)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.engine.cells import flag
-from pysvydesign.engine.expressions import Value
+from pysvydesign.engine.values import Value
 from pysvydesign.formula.columns import Number, require_defined
 
 #: A check that memory makes of a frame's one column.

@@ -10,27 +10,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
-import numpy as np
-import pandas as pd
 
 from pysvydesign.engine import arithmetic, values
 from pysvydesign.engine.arithmetic import Operand, by_row, computed, scalar, stretched
-from pysvydesign.engine.lookups import is_among, labelled, levels_of, looked_up
-from pysvydesign.engine.values import Value, negated, size_of, tested
+from pysvydesign.engine.choices import CHOICES, choose
+from pysvydesign.engine.comparisons import compared, is_in, known_test
+from pysvydesign.engine.conversions import as_condition, is_time, number_of, without_rows
+from pysvydesign.engine.lookups import is_among, levels_of, looked_up
+from pysvydesign.engine.values import Value, negated, tested
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula import dates, factors, functions, operations
-from pysvydesign.formula.arguments import Lesson, constant, is_na, items, numbers, switch
-from pysvydesign.formula.columns import Basis, Column, Factor, Number, as_number
+from pysvydesign.formula.arguments import Lesson, items, numbers, switch
+from pysvydesign.formula.columns import Basis, Column, Factor
 from pysvydesign.formula.comparisons import TESTS
-from pysvydesign.formula.labels import r_text
 from pysvydesign.formula.syntax import quoted
 from pysvydesign.formula.tree import Call
-from pysvydesign.lazy_table import Clock, refuse
+from pysvydesign.lazy_table import refuse
 
-NO_ROWS = np.empty(0, dtype=np.intp)
-_NA = constant(np.nan, logical=True)
 _MEMBERSHIP = ("%in%", "isin")
-_CHOICES = ("ifelse", "if_else", "case_when", "coalesce", "na_if")
 
 
 class _EngineLesson(Lesson):
@@ -40,37 +37,6 @@ class _EngineLesson(Lesson):
         if from_rows and not column.constant:
             raise refuse(f"{quoted(self.node.text)}, which depends on the rows that it sees,")
         return study(column)
-
-
-def _is_time(operand: Operand) -> bool:
-    return isinstance(operand, Value) and isinstance(operand.coding, Clock) and operand.coding.kind != "duration"
-
-
-def _without_rows(value: Value) -> Column:
-    if isinstance(value.coding, Clock) and _is_time(value):
-        return Factor(value.name, NO_ROWS, pd.DatetimeIndex([], tz=value.coding.zone), origin="values")
-    if value.kind == "label":
-        return replace(levels_of(value).factor, name=value.name)
-    return Number(value.name, np.empty(0), logical=value.kind == "logical")
-
-
-def number_of(value: Value, role: str = "here") -> Value:
-    if value.kind != "label":
-        return value
-    if value.levels is None or _is_time(value):
-        as_number(Factor(value.name, NO_ROWS, pd.Index([])), role)
-    return looked_up(lambda columns: as_number(columns[0], role), [value], value.name)
-
-
-def condition_of(value: Value) -> Value:
-    if value.kind == "logical":
-        return value
-    if value.kind == "label":
-        return looked_up(lambda columns: operations.negate(operations.negate(columns[0])), [value], value.name)
-    if value.levels is None:
-        raise SurveyError(f"{value.name!r} is not true or false. Compare it with a value, using ==, > or %in%.")
-    operations.condition(Number(value.name, value.levels().factor.labels.to_numpy(dtype=float)))
-    return tested(value.number == 1, [value])
 
 
 def _as_labels(value: Value) -> Value:
@@ -87,6 +53,10 @@ class EngineCall:
     node: Call
     operands: list[Operand]
     keywords: list[str]
+
+    @property
+    def never(self) -> Any:
+        return by_row(self.operands)[0].never
 
     def in_memory(self, columns: Sequence[Column]) -> Column:
         """The call, with these columns in place of the engine's values."""
@@ -112,27 +82,26 @@ class EngineCall:
         if name in ("==", "!=", *_MEMBERSHIP) and (found := self._plain_text(named)) is not None:
             return found
         are_labels = all(own.kind == "label" for own in rows)
-        is_timed = any(map(_is_time, rows)) and (name in TESTS or name in (*_MEMBERSHIP, "between"))
+        is_timed = any(map(is_time, rows)) and (name in TESTS or name in (*_MEMBERSHIP, "between"))
         if are_labels and not is_timed:
             return looked_up(self.in_memory, rows, self.node.text)
-        if any(map(_is_time, rows)) and not is_timed:
+        if any(map(is_time, rows)) and not is_timed:
             raise self.refusal()
-        like = self.in_memory([_without_rows(own) for own in rows])
-        if name in _CHOICES:
-            return self._choice(listed, named, like)
+        like = self.in_memory([without_rows(own) for own in rows])
+        if name in CHOICES:
+            if dates.is_date(like):
+                raise self.refusal()
+            return choose(name, listed, named, like)
         if name in ("!", "&", "|", "xor"):
             return self._logic()
         if name in TESTS:
-            return _compared(name, named["left"], named["right"])
+            return compared(name, named["left"], named["right"])
         if name == "between":
             if not isinstance(named["x"], Value):
                 raise self.refusal()
-            return values.both(
-                [_compared(">=", named["x"], named["left"]), _compared("<=", named["x"], named["right"])]
-            )
+            return values.both([compared(">=", named["x"], named["left"]), compared("<=", named["x"], named["right"])])
         if name in _MEMBERSHIP:
-            value, options = _on_one_scale(named["x"], named["table"])
-            return arithmetic.is_in(value, options.values)
+            return is_in(named["x"], named["table"])
         return self._of_numbers(listed, named)
 
     def _without_levels(self, value: Value) -> Value | None:
@@ -140,7 +109,7 @@ class EngineCall:
         if name in ("(", "I"):
             return value
         if name in ("is.na", "isna", "notna"):
-            found = arithmetic.known_test(value.missing, value)
+            found = known_test(value.missing, value)
             return negated(found) if name == "notna" else found
         if name in ("factor", "as.factor", "C") and value.kind == "number":
             return _as_labels(value)
@@ -167,13 +136,13 @@ class EngineCall:
                 raise
             found = is_among(left.expression, wanted)
             if name in _MEMBERSHIP:
-                return arithmetic.known_test(found, left)
+                return known_test(found, left)
             return tested(found if name == "==" else ~found, [left])
         return None
 
     def _logic(self) -> Value:
         name = self.node.function
-        sides = [self._condition(operand) for operand in self.operands]
+        sides = [as_condition(operand, self.never) for operand in self.operands]
         if name == "!":
             return negated(sides[0])
         if name == "&":
@@ -181,12 +150,6 @@ class EngineCall:
         if name == "|":
             return negated(values.both([negated(side) for side in sides]))
         return tested(sides[0].expression != sides[1].expression, sides)
-
-    def _condition(self, operand: Operand) -> Value:
-        if isinstance(operand, Value):
-            return condition_of(operand)
-        value = stretched(operand, by_row(self.operands)[0].never)
-        return tested(value.number == 1, [value])
 
     def _of_numbers(self, listed: list[Operand], named: dict[str, Any]) -> Value:
         name = self.node.function
@@ -196,13 +159,12 @@ class EngineCall:
         listed = [number_of(own) if isinstance(own, Value) else own for own in listed]
         named = {key: number_of(own) if isinstance(own, Value) else own for key, own in named.items()}
         x: Any = named.get("x")
-        never = by_row(self.operands)[0].never
         if name in ("+", "-", "*"):
             return arithmetic.run_of(name, listed)
         if name == "/":
-            return computed(lambda left, right: arithmetic.divided(left, right, never), [x, named["y"]])
+            return computed(lambda left, right: arithmetic.divided(left, right, self.never), [x, named["y"]])
         if name == "^":
-            return computed(operator.pow, [stretched(x, never), named["y"]], 2)
+            return computed(operator.pow, [stretched(x, self.never), named["y"]], 2)
         if name in ("%%", "%/%"):
             return arithmetic.whole_division(name, x, named["y"], text)
         if name in ("pmin", "pmax", "minimum", "maximum"):
@@ -226,84 +188,3 @@ class EngineCall:
             edges = numbers(named["breaks" if name == "cut" else "vec"], "breaks")
             return arithmetic.binned(x, edges, lambda column: self.in_memory([column]), text)
         raise self.refusal()
-
-    def _choice(self, listed: list[Operand], named: dict[str, Any], like: Column) -> Value:
-        never = by_row(self.operands)[0].never
-        if dates.is_date(like):
-            raise self.refusal()
-        if isinstance(like, Number):
-            return self._chosen(listed, named, like, lambda operand: number_of(stretched(operand, never)))
-        codes = _codes_for(like, by_row(self.operands))
-        number = self._chosen(listed, named, like, lambda operand: _coded(operand, codes, never))
-        return labelled(number, like, [codes[r_text(label)] for label in like.labels])
-
-    def _chosen(
-        self, listed: list[Operand], named: dict[str, Any], like: Column, branch: Callable[[Operand], Value]
-    ) -> Value:
-        name = self.node.function
-        never = by_row(self.operands)[0].never
-        size = size_of(by_row(self.operands))
-        if name == "coalesce":
-            branches = [branch(operand) for operand in listed]
-            cases = [(~own.missing, own) for own in branches[:-1]]
-            return arithmetic.chosen(cases, branches[-1], None, like, 2 * size)
-        if name == "case_when":
-            tests = [self._condition(operand) for operand in listed[::2]]
-            cases = []
-            for test, result in zip(tests, listed[1::2], strict=True):
-                if test.broken is not None:
-                    cases.append((test.broken, Value(never.cast(nw.Float64), "number", never, never, ~never)))
-                cases.append((test.true, branch(result)))
-            return arithmetic.chosen(cases, branch(named.get("default", _NA)), None, like, size + size_of(tests, 2))
-        if name == "na_if":
-            test = _compared("==", named["x"], named["y"])
-            cases = [(test.true, branch(_NA))]
-            return arithmetic.chosen(cases, branch(named["x"]), test.broken, like, size + 2 * test.size)
-        keys = ("test", "yes", "no") if name == "ifelse" else ("condition", "true", "false")
-        test = self._condition(named[keys[0]])
-        cases = [(test.true, branch(named[keys[1]])), (test.false, branch(named[keys[2]]))]
-        return arithmetic.chosen(cases, branch(named.get("missing", _NA)), test.broken, like, size + 3 * test.size)
-
-
-def _on_one_scale(left: Operand, right: Operand) -> Any:
-    """Two things to compare, as numbers. Times are microseconds, as the engine holds them."""
-    sides = [left, right]
-    if not any(map(_is_time, sides)):
-        return [number_of(side) if isinstance(side, Value) else side for side in sides]
-    if not all(map(_is_time, by_row(sides))):
-        raise refuse(f"Comparing {quoted(left.name)} with {quoted(right.name)}")
-    ticks = dates.on_one_clock(*(_without_rows(side) if isinstance(side, Value) else side for side in sides))
-    return [side if isinstance(side, Value) else own for side, own in zip(sides, ticks, strict=True)]
-
-
-def _compared(sign: str, left: Operand, right: Operand) -> Value:
-    return arithmetic.compared(sign, *_on_one_scale(left, right))
-
-
-def _own_codes(value: Value) -> dict[str, Any]:
-    levels = levels_of(value)
-    return dict(zip(map(r_text, levels.factor.labels), levels.stored, strict=True))
-
-
-def _codes_for(like: Factor, operands: Sequence[Value]) -> dict[str, float]:
-    """A number for each label of a choice. The longest branch keeps its own, so that nested choices stay linear."""
-    computed_labels = [own for own in operands if own.kind == "label" and own.size > 1 and own.levels is not None]
-    codes = _own_codes(max(computed_labels, key=lambda own: own.size)) if computed_labels else {}
-    if not all(isinstance(code, float) and code.is_integer() and abs(code) < 1e9 for code in codes.values()):
-        codes = {}
-    start = max(codes.values(), default=-1.0) + 1
-    return {r_text(label): start + number for number, label in enumerate(like.labels)} | codes
-
-
-def _coded(operand: Operand, codes: dict[str, float], never: Any) -> Value:
-    """A branch of a choice among categories, as their codes."""
-
-    def recode(columns: list[Column]) -> Number:
-        text = factors.as_character(columns[0])
-        return Number("", text.by_row([codes.get(label, np.nan) for label in text.labels], np.nan))
-
-    if not isinstance(operand, Value):
-        return stretched(operand if is_na(operand) else recode([operand]), never)
-    if operand.kind != "label":
-        raise refuse(f"Writing the numbers of {quoted(operand.name)} as text")
-    return looked_up(recode, [operand], operand.name)

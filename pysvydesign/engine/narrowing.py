@@ -12,8 +12,7 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints, offsets_of
 from pysvydesign.engine.cells import flag, label_keys, labels_in, usable
-from pysvydesign.engine.expressions import Value
-from pysvydesign.engine.values import balanced
+from pysvydesign.engine.values import Value, balanced
 from pysvydesign.engine.weighed import TooManyCells, Weighed
 from pysvydesign.estimators.cdf.steps import Steps
 from pysvydesign.formula.columns import cross, factor_from_series

@@ -11,9 +11,10 @@ import pandas as pd
 from pysvydesign.arrays import Floats
 from pysvydesign.design.population import Population
 from pysvydesign.engine.cells import label_keys, labels_in, usable
-from pysvydesign.engine.expressions import Compiler, Value, count_below
+from pysvydesign.engine.expressions import Compiler
 from pysvydesign.engine.faults import fault_sums, gaps_in, show_faults
 from pysvydesign.engine.narrowing import Narrower
+from pysvydesign.engine.values import Value, count_below
 from pysvydesign.engine.weighed import Weighed
 from pysvydesign.errors import check_count, warn
 from pysvydesign.formula.terms import Term

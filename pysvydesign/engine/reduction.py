@@ -14,9 +14,9 @@ from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.engine.cells import doubts_about, flag, label_keys, labels_in, usable
 from pysvydesign.engine.declaration import Declaration
-from pysvydesign.engine.expressions import Value, count_below
 from pysvydesign.engine.faults import fault_sums, show_faults, undefined_in
 from pysvydesign.engine.merging import Merging
+from pysvydesign.engine.values import Value, count_below
 from pysvydesign.engine.variances import sampling_of
 from pysvydesign.errors import SurveyError, without_warnings
 from pysvydesign.variance.cell_moments import CellMoments, needed_products

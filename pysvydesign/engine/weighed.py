@@ -8,7 +8,7 @@ import pandas as pd
 
 from pysvydesign.engine.cells import label_keys, labels_in
 from pysvydesign.engine.declaration import Declaration
-from pysvydesign.engine.expressions import Value
+from pysvydesign.engine.values import Value
 from pysvydesign.lazy_table import Table
 
 

@@ -45,6 +45,9 @@ def constant(values: Any, *, logical: bool = False) -> Number:
     return Number("", np.array(values, dtype=float, ndmin=1), logical, constant=True)
 
 
+NA = constant(np.nan, logical=True)
+
+
 def factor_of(values: Iterable[Any], origin: Origin = "text") -> Factor:
     """Values, of which None is missing, with their distinct ones in order as labels."""
     values = list(values)

@@ -8,14 +8,13 @@ import numpy as np
 from pysvydesign.arrays import Bools, Ints
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula import dates
-from pysvydesign.formula.arguments import common_size, constant, index_of, is_na
+from pysvydesign.formula.arguments import NA, common_size, index_of, is_na
 from pysvydesign.formula.columns import Column, Factor, Number, as_number
 from pysvydesign.formula.comparisons import compare
 from pysvydesign.formula.factors import as_character
 from pysvydesign.formula.labels import file_codes
 from pysvydesign.formula.operations import condition
 
-_NA = constant(np.nan, logical=True)
 _UNDEFINED = -1
 
 
@@ -70,7 +69,7 @@ def _choose(choice: Ints, branches: Sequence[Column]) -> Column:
     return Factor("", codes, levels, ordered, flags, first.origin)
 
 
-def if_else(condition: Column, true: Column, false: Column, missing: Column = _NA) -> Column:
+def if_else(condition: Column, true: Column, false: Column, missing: Column = NA) -> Column:
     size = common_size(condition, true, false, missing)
     return _choose(_by_truth(condition, size), [true, false, missing])
 
@@ -94,10 +93,10 @@ def ifelse(test: Column, yes: Column, no: Column) -> Column:
             )
     if any(isinstance(branch, Factor) and file_codes(branch.labels) is None for branch in branches):
         branches = [branch if is_na(branch) else as_character(branch) for branch in branches]
-    return _choose(_by_truth(test, size), [*branches, _NA])
+    return _choose(_by_truth(test, size), [*branches, NA])
 
 
-def case_when(*pairs: Column, default: Column = _NA) -> Column:
+def case_when(*pairs: Column, default: Column = NA) -> Column:
     """`pairs` are conditions and values in turn. A missing condition counts as false."""
     size = common_size(*pairs, default)
     tests = [condition(test) for test in pairs[::2]]
@@ -119,4 +118,4 @@ def coalesce(x: Column, *others: Column) -> Column:
 
 
 def na_if(x: Column, y: Column) -> Column:
-    return if_else(replace(compare("==", x, y), constant=x.constant and y.constant), _NA, x, x)
+    return if_else(replace(compare("==", x, y), constant=x.constant and y.constant), NA, x, x)

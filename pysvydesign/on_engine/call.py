@@ -12,10 +12,10 @@ from pysvydesign.design.selection import read_numbers, select
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.engine.declaration import Declaration
-from pysvydesign.engine.expressions import Value
 from pysvydesign.engine.faults import fault_sums, show_faults, undefined_in
 from pysvydesign.engine.narrowing import Narrower
 from pysvydesign.engine.reduction import Binned, Wanted, reduced
+from pysvydesign.engine.values import Value
 from pysvydesign.engine.weighed import Weighed
 from pysvydesign.errors import SurveyError, without_warnings
 from pysvydesign.estimators.shaped import Shaped

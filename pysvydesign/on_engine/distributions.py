@@ -12,9 +12,9 @@ from pysvydesign.arrays import Floats
 from pysvydesign.design.selection import Selection, read_numbers, select
 from pysvydesign.engine import quantiles as narrowed
 from pysvydesign.engine.cells import flag
-from pysvydesign.engine.expressions import Value
 from pysvydesign.engine.narrowing import Narrower
 from pysvydesign.engine.reduction import Binned, Wanted
+from pysvydesign.engine.values import Value
 from pysvydesign.errors import check_choice, without_warnings
 from pysvydesign.estimators.cdf.empirical import Empirical
 from pysvydesign.estimators.quantile.inversion import WOODRUFF_INTERVALS, Inverse, Quantiles, Robust

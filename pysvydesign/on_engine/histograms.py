@@ -8,10 +8,10 @@ import numpy as np
 
 from pysvydesign.arrays import Floats
 from pysvydesign.engine.cells import flag
-from pysvydesign.engine.expressions import Value
 from pysvydesign.engine.narrowing import Narrower
 from pysvydesign.engine.quantiles import in_all_domains
 from pysvydesign.engine.reduction import Binned, Wanted
+from pysvydesign.engine.values import Value
 from pysvydesign.errors import check_count, without_warnings
 from pysvydesign.estimators.cdf.steps import Steps
 from pysvydesign.estimators.density.base import Axis

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pysvydesign.engine.expressions import Value
 from pysvydesign.engine.reduction import Wanted
+from pysvydesign.engine.values import Value
 from pysvydesign.formula.terms import parse
 from pysvydesign.methods.registry import MEANS
 from pysvydesign.on_engine.call import Call
