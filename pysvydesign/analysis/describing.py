@@ -1,27 +1,26 @@
 """What summary tables and cross-tables share: a design of just their columns, shares, and tests that may fail."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pysvydesign.analysis.plain_estimates import estimates_of
-from pysvydesign.arrays import Floats
-from pysvydesign.design.selection import select
+from pysvydesign.design.selection import Selection, select
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.errors import SurveyError, warn
 from pysvydesign.estimators.means import Mean
 from pysvydesign.formula.columns import Column, Factor, Number, require_defined
 from pysvydesign.results.estimates import Estimates
-from pysvydesign.results.hypothesis import Hypothesis
 from pysvydesign.results.layout import Layout
 from pysvydesign.results.tables.notes import design_text
 from pysvydesign.variance import intervals
 from pysvydesign.variance.tally import Tally
 
+_Found = TypeVar("_Found")
 _MOST_CATEGORIES = 200
 
 
@@ -29,7 +28,7 @@ def present_only(state: State, factor: Factor) -> Factor:
     """Without the categories that no row of the subset has."""
     own = factor.take(state.eligible)
     require_defined(own)
-    used = np.unique(own.codes[own.codes >= 0])
+    used = np.flatnonzero(np.bincount(own.codes.astype(np.intp) + 1)[1:])
     if len(used) > _MOST_CATEGORIES:
         raise SurveyError(
             f"{factor.name!r} has {len(used):,} categories, and a table takes {_MOST_CATEGORIES}. "
@@ -55,6 +54,12 @@ def shares_of(state: State, factor: Factor, by: Factor | None, rule: intervals.I
     selection = select(narrow, [factor], None if by is None else [by.name], True)
     (chosen,) = selection.columns
     assert isinstance(chosen, Factor)
+    return shares_in(narrow, selection, factor, Mean(Tally.of_bins(chosen.codes, len(factor.labels))), rule)
+
+
+def shares_in(
+    state: State, selection: Selection, factor: Factor, shares: Mean, rule: intervals.Interval = intervals.logit
+) -> Estimates:
     count = len(factor.labels)
     categories = np.fromiter(factor.labels, dtype=object)
     layout = Layout.of_outputs(selection.scope.count, [factor.name], np.zeros(count, dtype=np.intp), categories)
@@ -64,12 +69,11 @@ def shares_of(state: State, factor: Factor, by: Factor | None, rule: intervals.I
         "Intervals": "Korn-Graubard" if is_named else "logit",
         "Design": design_text(state.facts),
     }
-    statistic = Mean(Tally.of_bins(chosen.codes, count))
     interval = intervals.ForProportion(rule)
-    return estimates_of("Proportion", facts, narrow, selection, statistic, layout, interval=interval, is_named=is_named)
+    return estimates_of("Proportion", facts, state, selection, shares, layout, interval=interval, is_named=is_named)
 
 
-def try_test(run: Callable[[], Hypothesis], name: str, notes: list[str]) -> Hypothesis | None:
+def try_test(run: Callable[[], _Found], name: str, notes: list[str]) -> _Found | None:
     """A test that cannot be made leaves the rest of a table standing, and a note that says why."""
     try:
         return run()
@@ -77,23 +81,3 @@ def try_test(run: Callable[[], Hypothesis], name: str, notes: list[str]) -> Hypo
         notes.append(f"No p-value for {name}. {error}")
         warn(notes[-1])
         return None
-
-
-def standardised_difference(means: Floats, covariances: Floats) -> float:
-    """Mahalanobis' distance between two groups' (groups, k) means on their mean covariance, averaged over the pairs.
-
-    For one measurement it is |m₁ - m₂| / √((v₁ + v₂) / 2). It is infinite where groups differ and do not vary.
-    """
-    if len(means) < 2 or np.isnan(means).any() or np.isnan(covariances).any():
-        return np.nan
-    distances = []
-    for first, second in itertools.combinations(range(len(means)), 2):
-        gap = means[first] - means[second]
-        pooled = (covariances[first] + covariances[second]) / 2
-        size = np.abs(means[[first, second]]).max()
-        values, vectors = np.linalg.eigh(pooled)
-        varies = values > max(1e-12 * values.max(), (1e-12 * size) ** 2)
-        along = vectors.T @ gap
-        is_apart = (np.abs(along[~varies]) > 1e-8 * size).any()
-        distances.append(np.inf if is_apart else np.sqrt((along[varies] ** 2 / values[varies]).sum()))
-    return float(np.mean(distances))

@@ -1,28 +1,35 @@
 """`svysummary`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from pysvydesign.analysis.context import context_of
-from pysvydesign.analysis.describing import design_of, present_only, shares_of, standardised_difference, try_test
+from pysvydesign.analysis.describing import design_of, present_only, try_test
+from pysvydesign.analysis.summary_cells import TableRows, Variable, require_values
+from pysvydesign.analysis.summary_comparisons import (
+    name_of_test,
+    plain_pvalue,
+    require_testable,
+    standardised_difference,
+)
 from pysvydesign.api.cdf import svyquantile
 from pysvydesign.api.comparisons import svyranktest, svyttest
 from pysvydesign.api.glm import svyglm
-from pysvydesign.api.means import svymean, svyvar
 from pysvydesign.api.tables import svychisq
 from pysvydesign.design.options import Inference
 from pysvydesign.design.selection import read_columns, select
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError, check_choice, counted, listing, without_warnings
-from pysvydesign.formula.columns import Column, Factor, Number, as_factor, require_defined
+from pysvydesign.formula.columns import Column, Factor, Number
 from pysvydesign.formula.terms import FormulaLike, one_sided
 from pysvydesign.report.exportable import Format, Labels
-from pysvydesign.results.hypothesis import Hypothesis
+from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.tables.notes import design_text
 from pysvydesign.results.tables.summary import Described, Statistic, SummaryTable
 
@@ -92,26 +99,32 @@ def svysummary(
     columns = read_columns(state, formula)
     statistics = _read_statistics(statistic, columns)
     group = _read_group(state, by, columns)
-    describer = _Describer(state, group, overall or group is None, [])
-    compares = group is not None and len(group.labels) > 1
+    rows = TableRows(state, group, overall)
+    compares = rows.groups > 1
 
-    variables = []
-    for column in columns:
-        with without_warnings():  # thin cells are marked in the table
-            described, column = describer.describe(column, statistics[column.name])
-            if compares and smd:
-                described = replace(described, smd=describer.difference(described, column))
-        variables.append(describer.tested(described, column) if compares and test else described)
-
-    notes = describer.notes
-    if group is not None and (lost := int(group.take(state.eligible).missing.sum())):
+    notes: list[str] = []
+    if group is not None and (lost := int(np.count_nonzero(rows.codes < 0))):
         fate = "counted in Overall alone" if overall else "left out"
-        notes.insert(0, f"{counted(lost, 'row')} with a missing {group.name}: {fate}.")
+        notes.append(f"{counted(lost, 'row')} with a missing {group.name}: {fate}.")
+    variables = []
+    for variable in rows.with_replicate_totals([rows.read(column, statistics[column.name]) for column in columns]):
+        with without_warnings():  # thin cells are marked in the table
+            described, by_group = rows.describe(variable)
+            if described.kind == "median":
+                described = _with_quartiles(rows, variable, described)
+            if compares and smd:
+                described = replace(described, smd=standardised_difference(rows, described))
+        if compares and test:
+            pvalue = try_test(partial(_pvalue, rows, variable, described, by_group), described.name, notes)
+            if pvalue is not None:
+                described = replace(described, test=name_of_test(rows, described), pvalue=pvalue)
+        variables.append(described)
+
     context = context_of(state, select(state, [], None, True), {"Design": design_text(state.facts)})
-    names = ["Overall"] * describer.overall + ([] if group is None else group.labels.tolist())
-    groups = list(zip(names, describer.count(np.ones(len(state.frame), dtype=bool)).tolist(), strict=True))
+    names = ["Overall"] * rows.overall + ([] if group is None else group.labels.tolist())
+    groups = list(zip(names, rows.count().tolist(), strict=True))
     by_name = "" if group is None else group.name
-    before = int(describer.overall)
+    before = int(rows.overall)
     return SummaryTable(context, variables, groups, by_name, before, compares and test, compares and smd, labels, notes)
 
 
@@ -139,117 +152,39 @@ def _read_group(state: State, by: FormulaLike | None, columns: list[Column]) -> 
     group = present_only(state, state.evaluator.factor(terms[0]))
     if group.name in [column.name for column in columns]:
         raise SurveyError(f"{group.name!r} is both in the table and in by=. Leave it out of one.")
-    _require_values(state, group)
+    require_values(state, group)
     return group
 
 
-def _require_values(state: State, column: Column) -> None:
-    own = column.take(state.eligible)
-    require_defined(own)
-    if own.missing.all():
-        raise SurveyError(f"No row has a value of {column.name!r}. Leave it out of the table, or check the subset.")
+def _narrowed(rows: TableRows, variable: Variable) -> SurveyDesign:
+    """With the columns `variable` and `group`: backticks would be needed for most names, and cannot quote them all."""
+    columns = [replace(variable.column, name="variable")]
+    if rows.group is not None:
+        columns.append(replace(rows.group, name="group"))
+    return design_of(rows.state, columns)
 
 
-@dataclass(frozen=True)
-class _Describer:
-    state: State
-    group: Factor | None
-    overall: bool
-    notes: list[str]
+def _with_quartiles(rows: TableRows, variable: Variable, described: Described) -> Described:
+    design = _narrowed(rows, variable)
+    groupings = [None] * rows.overall + ["~group"] * (rows.group is not None)
+    found = pd.concat(
+        svyquantile("~variable", design, [0.25, 0.5, 0.75], by=by, inference="classical").to_frame() for by in groupings
+    )
+    medians = {name: found[name].to_numpy()[1::3] for name in ("estimate", "se", "lower", "upper")}
+    quartiles = found["estimate"].to_numpy()
+    return replace(described, cells=described.cells.assign(**medians, q1=quartiles[::3], q3=quartiles[2::3]))
 
-    @property
-    def _groupings(self) -> list[Factor | None]:
-        """None stands for all rows together."""
-        return [own for own, shown in ((None, self.overall), (self.group, self.group is not None)) if shown]
 
-    def count(self, chosen: Any) -> Any:
-        """Of the chosen rows that the design uses, in each of the table's columns."""
-        eligible = slice(None) if self.state.eligible is None else self.state.eligible
-        counts = [[chosen[eligible].sum()]] if self.overall else []
-        if self.group is not None:
-            codes = self.group.codes[eligible][chosen[eligible]]
-            counts.append(np.bincount(codes + 1, minlength=len(self.group.labels) + 1)[1:].tolist())
-        return np.concatenate(counts)
-
-    def describe(self, column: Column, statistic: Statistic) -> tuple[Described, Column]:
-        """Also returns the column as it was read: as categories, or as numbers."""
-        _require_values(self.state, column)
-        own = column.take(self.state.eligible)
-        kind: Any = statistic
-        if isinstance(column, Factor):
-            kind = "categories"
-            column = present_only(self.state, as_factor(column))
-        elif isinstance(own, Number) and np.isin(own.values[~own.missing], (0, 1)).all():
-            kind = "trait"
-            codes = np.where(column.missing, -1, column.values == 1)
-            column = Factor(column.name, codes, pd.Index([False, True]))
-
-        if isinstance(column, Factor):
-            cells = pd.concat([self._shares(column, by) for by in self._groupings], ignore_index=True)
-            counts = [self.count(column.codes == code) for code in range(len(column.labels))]
-        else:
-            cells = pd.concat([self._numbers(column, by, statistic) for by in self._groupings], ignore_index=True)
-            counts = [self.count(~column.missing)]
-        place = np.repeat(np.arange(len(counts[0])), len(counts))
-        rows = self.count(~column.missing)[place]
-        cells = cells.assign(place=place, n=np.ravel(counts, "F"), rows=rows, missing=self.count(column.missing)[place])
-        if kind == "trait":
-            cells = cells.iloc[1::2].reset_index(drop=True)
-        return Described(column.name, kind, cells), column
-
-    def _shares(self, factor: Factor, by: Factor | None) -> pd.DataFrame:
-        classical = self.state.inferring("classical", "classical")
-        return shares_of(classical, factor, by).to_frame().loc[:, "category":]
-
-    def _numbers(self, number: Number, by: Factor | None, statistic: Statistic) -> pd.DataFrame:
-        design = design_of(self.state, [number] if by is None else [number, by])
-        options: dict[str, Any] = {"by": None if by is None else [by.name], "inference": "classical"}
-        cells = svymean([number.name], design, **options).to_frame().loc[:, "estimate":]
-        cells["mean"] = cells["estimate"]
-        cells["sd"] = np.sqrt(np.maximum(svyvar([number.name], design, **options).estimate.to_numpy(), 0))
-        if statistic == "median":
-            found = svyquantile([number.name], design, [0.25, 0.5, 0.75], **options).to_frame()
-            for name in ("estimate", "se", "lower", "upper"):
-                cells[name] = found[name].to_numpy()[1::3]
-            cells["q1"] = found["estimate"].to_numpy()[::3]
-            cells["q3"] = found["estimate"].to_numpy()[2::3]
-        is_signed = (number.take(self.state.eligible).values < 0).any()
-        return cells.assign(category=None, scale="signed" if is_signed else "amount")
-
-    def difference(self, described: Described, column: Column) -> float:
-        cells = described.cells[described.cells["place"] >= self.overall]
-        if isinstance(column, Number):
-            variances = cells["sd"].to_numpy() ** 2
-            return standardised_difference(cells["mean"].to_numpy()[:, None], variances[:, None, None])
-        shares = cells["estimate"].to_numpy().reshape(cells["place"].nunique(), -1)
-        if described.kind == "trait":
-            shares = np.hstack([1 - shares, shares])
-        return standardised_difference(shares, np.array([np.diag(own) - np.outer(own, own) for own in shares]))
-
-    def tested(self, described: Described, column: Column) -> Described:
-        assert self.group is not None
-        group = self.group
-        # Backticks would be needed for most names, and cannot quote them all.
-        design = design_of(self.state, [replace(column, name="variable"), replace(group, name="group")])
-        has_two = len(group.labels) == 2
-
-        def run() -> Hypothesis:
-            if (empty := np.flatnonzero(self.count(~column.missing)[self.overall :] == 0)).size:
-                raise SurveyError(f"It has no value where {group.name} is {listing(group.labels[empty])}.")
-            if described.is_share:
-                if (described.cells["n"] == described.cells["rows"]).all() or not described.cells["n"].any():
-                    raise SurveyError("It has the same value in every row.")
-                return svychisq("~variable + group", design)
-            if described.kind == "median":
-                return svyranktest("variable ~ group", design)
-            if has_two:
-                return svyttest("variable ~ group", design)
-            return svyglm("variable ~ group", design).wald_test("~group")
-
-        name = "t test for means" if has_two else "Wald F test for means"
-        if described.is_share:
-            name = "Rao-Scott F test for categories"
-        elif described.kind == "median":
-            name = "Wilcoxon rank test for medians" if has_two else "Kruskal-Wallis rank test for medians"
-        found = try_test(run, column.name, self.notes)
-        return described if found is None else replace(described, test=name, pvalue=found.pvalue)
+def _pvalue(rows: TableRows, variable: Variable, described: Described, by_group: Estimates) -> float:
+    assert rows.group is not None
+    require_testable(rows.group, variable, described)
+    if (pvalue := plain_pvalue(rows, variable, by_group)) is not None:
+        return pvalue
+    design = _narrowed(rows, variable)
+    if described.is_share:
+        return svychisq("~variable + group", design).pvalue
+    if described.kind == "median":
+        return svyranktest("variable ~ group", design).pvalue
+    if rows.groups == 2:
+        return svyttest("variable ~ group", design).pvalue
+    return svyglm("variable ~ group", design).wald_test("~group").pvalue

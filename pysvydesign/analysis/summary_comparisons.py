@@ -1,0 +1,129 @@
+"""Compares the groups of a Table 1, from what its cells have already measured."""
+
+import itertools
+
+import numpy as np
+
+from pysvydesign.analysis.crossing import Crossed, check_margins, check_size, rao_scott
+from pysvydesign.analysis.summary_cells import TableRows, Variable, known_mean
+from pysvydesign.arrays import Floats
+from pysvydesign.design.selection import Selection
+from pysvydesign.errors import SurveyError, listing
+from pysvydesign.formula.columns import Factor
+from pysvydesign.results.estimates import Estimates
+from pysvydesign.results.hypothesis import f_tail
+from pysvydesign.results.tables.summary import Described
+from pysvydesign.variance.contract import Design
+from pysvydesign.variance.linearised import LinearisedDesign
+
+_LEAST_EIGENVALUE = 1e-8  # as a share of the largest
+_LEAST_RELATIVE_ERROR = 1e-9
+
+
+def standardised_difference(rows: TableRows, described: Described) -> float:
+    cells = described.cells[described.cells["place"] >= rows.overall]
+    if not described.is_share:
+        variances = cells["sd"].to_numpy() ** 2
+        return _mean_distance(cells["mean"].to_numpy()[:, None], variances[:, None, None])
+    shares = cells["estimate"].to_numpy().reshape(rows.groups, -1)
+    if described.kind == "trait":
+        shares = np.hstack([1 - shares, shares])
+    return _mean_distance(shares, np.array([np.diag(own) - np.outer(own, own) for own in shares]))
+
+
+def _mean_distance(means: Floats, covariances: Floats) -> float:
+    """Mahalanobis' distance between two groups' (groups, k) means on their mean covariance, averaged over the pairs.
+
+    For one measurement it is |m₁ - m₂| / √((v₁ + v₂) / 2). It is infinite where groups differ and do not vary.
+    """
+    if len(means) < 2 or np.isnan(means).any() or np.isnan(covariances).any():
+        return np.nan
+    distances = []
+    for first, second in itertools.combinations(range(len(means)), 2):
+        gap = means[first] - means[second]
+        pooled = (covariances[first] + covariances[second]) / 2
+        size = np.abs(means[[first, second]]).max()
+        values, vectors = np.linalg.eigh(pooled)
+        varies = values > max(1e-12 * values.max(), (1e-12 * size) ** 2)
+        along = vectors.T @ gap
+        is_apart = (np.abs(along[~varies]) > 1e-8 * size).any()
+        distances.append(np.inf if is_apart else np.sqrt((along[varies] ** 2 / values[varies]).sum()))
+    return float(np.mean(distances))
+
+
+def name_of_test(rows: TableRows, described: Described) -> str:
+    if described.is_share:
+        return "Rao-Scott F test for categories"
+    if described.kind == "median":
+        return "Wilcoxon rank test for medians" if rows.groups == 2 else "Kruskal-Wallis rank test for medians"
+    return "t test for means" if rows.groups == 2 else "Wald F test for means"
+
+
+def require_testable(group: Factor, variable: Variable, described: Described) -> None:
+    if (empty := np.flatnonzero(variable.answered.apart.scope.sizes == 0)).size:
+        raise SurveyError(f"It has no value where {group.name} is {listing(group.labels[empty])}.")
+    counts = described.cells["n"]
+    if described.is_share and ((counts == described.cells["rows"]).all() or not counts.any()):
+        raise SurveyError("It has the same value in every row.")
+
+
+def plain_pvalue(rows: TableRows, variable: Variable, by_group: Estimates) -> float | None:
+    """The classical test of means or of categories, without another pass over the replicates.
+
+    None leaves it to the test's own function: for ranks, for robust inference, and wherever that function may have
+    something to refuse or to warn of.
+    """
+    apart = variable.answered.apart.scope
+    if rows.state.robust or variable.kind == "median" or apart.doubts or apart.df.min() <= 0:
+        return None
+    if isinstance(variable.column, Factor):
+        return _of_categories(rows, variable, variable.column)
+    return _of_means(variable, by_group)
+
+
+def _of_categories(rows: TableRows, variable: Variable, column: Factor) -> float | None:
+    assert rows.group is not None
+    scope = variable.answered.together.scope
+    factors = [own.take(scope.rows.index) for own in (column, rows.group)]
+    if not np.bincount(factors[0].codes, minlength=len(column.labels)).all():
+        return None
+    crossed = Crossed(rows.state, Selection(scope, list(factors), (), {}, []), factors)
+    totals = None
+    if variable.totals is not None:
+        cells = variable.totals[:, 1:, :-1].transpose(0, 2, 1).reshape(len(variable.totals), 1, -1)
+        totals = np.concatenate([cells, cells.sum(axis=2, keepdims=True)], axis=2)
+    try:
+        check_size(crossed)
+        measured = scope.measure(known_mean(crossed.tally(), totals))
+        if np.isnan(measured.variance).any():
+            return None
+        table = measured.estimate.reshape(crossed.shape)
+        check_margins(crossed, table)
+        return rao_scott(crossed, table, measured.covariance(), int(scope.respondents[0]), float(scope.df[0]), "F")[2]
+    except SurveyError:
+        return None
+
+
+def _of_means(variable: Variable, by_group: Estimates) -> float | None:
+    scope = variable.answered.together.scope
+    means = by_group.estimate.to_numpy()
+    terms = len(means) - 1
+    df = float(scope.df[0]) - terms
+    if df < terms or _has_lonely_strata(scope.design):
+        return None
+    contrasts = np.hstack([-np.ones((terms, 1)), np.eye(terms)])
+    covariance = contrasts @ by_group.vcov().to_numpy() @ contrasts.T
+    if np.isnan(covariance).any():
+        return None
+    values, vectors = np.linalg.eigh(covariance)
+    if values[0] <= max(_LEAST_EIGENVALUE * values[-1], (_LEAST_RELATIVE_ERROR * np.abs(means).max()) ** 2):
+        return None
+    square = float(np.sum((vectors.T @ contrasts @ means) ** 2 / values))
+    return f_tail(square / terms, terms, df)
+
+
+def _has_lonely_strata(design: Design) -> bool:
+    """Their rules treat each domain apart, so that the groups' covariance is not that of a model's coefficients."""
+    if not isinstance(design, LinearisedDesign):
+        return False
+    return design.lonely_domain or design.form.lonely(np.ones((design.clusters.strata, 1), dtype=bool)) is not None
