@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pysvydesign.design.population import Population, require_population
 from pysvydesign.design.selection import Selection
 from pysvydesign.design.state import State
-from pysvydesign.errors import check_df
 from pysvydesign.results.cautions import DominantPSUs
 from pysvydesign.results.layout import Context
 from pysvydesign.results.record import kept_covariance
 from pysvydesign.results.tables.notes import design_text
+from pysvydesign.results.testing import replaced_df
 from pysvydesign.variance.contract import Covariance, Measured
 from pysvydesign.variance.footprint import Footprint
 
@@ -55,11 +53,12 @@ def covariance_of(measured: Measured) -> Covariance:
 
 def span_text(values: Any) -> str:
     """One number, or the range of several."""
-    low, high = f"{min(values):.4g}", f"{max(values):.4g}"
+    low = f"{min(values):.4g}"
+    high = f"{max(values):.4g}"
     return low if low == high else f"{low} to {high}"
 
 
 def with_df(context: Context, df: float | None) -> Context:
     if df is None:
         return context
-    return replace(context, df=np.where(context.df > 0, check_df(df), 0.0), footprint=None)
+    return replace(context, df=replaced_df(context.df, df), footprint=None)

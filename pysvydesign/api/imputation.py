@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from pysvydesign.analysis.plausible_values import columns_in_turn
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError
-from pysvydesign.formula.columns import series_of
-from pysvydesign.formula.syntax import parse_sides
-from pysvydesign.formula.tree import Call, Name
 from pysvydesign.progress import progress
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.pooling import pool
+from pysvydesign.results.presentation import at_level_of
 
 Action = Callable[[SurveyDesign], Estimates]
 
@@ -56,7 +55,8 @@ def MIcombine(results: Iterable[Estimates] | Estimates) -> Estimates:
         raise SurveyError(
             "MIcombine pools two or more results that have estimates. For a test, pool svyglm or svycontrast."
         )
-    return results[0].pooled(pool([result.record for result in results]), results)
+    pooled = results[0].pooled(pool([result.record for result in results]), results)
+    return at_level_of(results[0], pooled)
 
 
 @takes_r_arguments
@@ -84,22 +84,6 @@ def withMI(designs: Iterable[SurveyDesign], action: Action) -> Estimates:
     if not isinstance(designs, Iterable):
         raise SurveyError("withMI takes a list of designs, one for each imputation.")
     return MIcombine(action(design) for design in progress(list(designs), "Imputations"))
-
-
-def _read_mapping(formulas: Sequence[str]) -> dict[str, list[str]]:
-    mapping: dict[str, list[str]] = {}
-    for formula in formulas:
-        name, right = parse_sides(formula)
-        terms = right.arguments if isinstance(right, Call) and right.function == "+" else (right,)
-        columns = [term.name for term in terms if isinstance(term, Name)]
-        if not isinstance(name, Name) or len(columns) < len(terms):
-            raise SurveyError(
-                f'mapping takes a name and its columns, as in "maths ~ PV1MATH + PV2MATH", not {formula!r}.'
-            )
-        if name.name in mapping:
-            raise SurveyError(f"mapping has {name.name!r} twice. List all its columns in one formula.")
-        mapping[name.name] = columns
-    return mapping
 
 
 @takes_r_arguments
@@ -134,15 +118,5 @@ def withPV(
     >>> withPV({"api": ["api99", "api00"]}, datasets.schools_design(), lambda d: svymean("~api", d)).estimate.index[0]
     'api'
     """
-    frame = state_of(design).frame
-    if isinstance(mapping, str):
-        mapping = [mapping]
-    if isinstance(mapping, Sequence) and all(isinstance(own, str) for own in mapping):
-        mapping = _read_mapping(mapping)
-    if not isinstance(mapping, Mapping):
-        mapping = {}
-    lists = list(mapping.values())
-    if not lists or any(isinstance(own, str) or len(own) != len(lists[0]) for own in lists):
-        raise SurveyError('mapping needs as many columns for every name, as in {"maths": ["PV1MATH", "PV2MATH"]}.')
-    turns = [{name: series_of(frame, own[turn]) for name, own in mapping.items()} for turn in range(len(lists[0]))]
+    turns = columns_in_turn(mapping, state_of(design).frame)
     return withMI((design.assign(**columns) for columns in turns), action)

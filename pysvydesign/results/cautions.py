@@ -7,9 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pysvydesign.arrays import Bools, Floats, Ints
-from pysvydesign.variance.contract import Scope, Statistic
+from pysvydesign.variance.contract import Scope
 from pysvydesign.variance.intervals import critical_value
-from pysvydesign.variance.skewness import skewness
 
 #: Gives the domains that show one cause, and the cause with {} for their names.
 Check: TypeAlias = Callable[[], Iterable[tuple[Ints, str]]]
@@ -69,12 +68,12 @@ class DominantPSUs:
 @dataclass(frozen=True)
 class Skewed:
     scope: Scope
-    statistic: Statistic
+    skewness: Callable[[], Floats | None]
     #: Which of the flat (domains, outputs) estimates to judge.
     judged: Bools
 
     def __call__(self) -> Iterable[tuple[Ints, str]]:
-        found = skewness(self.scope, self.statistic)
+        found = self.skewness()
         if found is not None:
             is_skewed = (np.abs(found) > _MOST_SKEWNESS) & self.judged
             domains = np.flatnonzero(is_skewed.reshape(self.scope.count, -1).any(axis=1))

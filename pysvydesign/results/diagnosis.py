@@ -7,6 +7,7 @@ import pandas as pd
 
 from pysvydesign.report import Reportable, ReportTable
 from pysvydesign.results.layout import Context
+from pysvydesign.results.plot_options import styled
 from pysvydesign.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -28,7 +29,10 @@ class Diagnosis(Reportable):
     """A sample's balance over poststrata."""
 
     def __init__(self, name: str, context: Context, table: pd.DataFrame, measures: pd.Series) -> None:
-        self._name, self._context, self._table, self._measures = name, context, table, measures
+        self._name = name
+        self._context = context
+        self._table = table
+        self._measures = measures
 
     @property
     def measures(self) -> pd.Series:
@@ -49,16 +53,16 @@ class Diagnosis(Reportable):
             f"Poststratification of {self._context.label(self._name)}", facts, [self._table], self._context.notes
         )
 
+    @styled()
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The sample's share of each poststratum beside the population's. Returns the Axes."""
         from pysvydesign.results import plots
 
-        ax, places = plots.new_axes(ax, height=min(2 + 0.4 * len(self._table), 14)), np.arange(len(self._table))
-        bars = [("Population", "population_share", -0.2, "0.7"), ("Sample", "sample_share", 0.2, "C0")]
-        plots.legend(
-            ax,
-            [(ax.barh(places + shift, self._table[own], 0.4, color=colour), name) for name, own, shift, colour in bars],
-        )
+        ax = plots.new_axes(ax, height=min(2 + 0.4 * len(self._table), 14))
+        places = np.arange(len(self._table))
+        population = ax.barh(places - 0.2, self._table["population_share"], 0.4, color="0.7", gid="guide")
+        sample = ax.barh(places + 0.2, self._table["sample_share"], 0.4, color="C0")
+        plots.legend(ax, [(population, "Population"), (sample, "Sample")])
         ax.set_yticks(places, [plots.as_text(label) for label in self._table["poststratum"]])
         ax.set_ylim(len(places) - 0.4, -0.6)
         ax.set_xlim(0, 1.35 * self._table[["population_share", "sample_share"]].max(axis=None))

@@ -1,6 +1,7 @@
 """What a result's limits rest on, under either kind of inference."""
 
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -74,11 +75,13 @@ def basis_of(
     if is_share.all():
         return shares
     context = context if context.robust else shares.context
-    context = context.cautioning(cautions.Skewed(scope, statistic, ~is_share))
+    # Classical limits leave it to the caution, which waits for a summary.
+    find_skewness = cache(partial(skewness, scope, statistic))
+    context = context.cautioning(cautions.Skewed(scope, find_skewness, ~is_share))
     if not context.robust:
         return Basis(context, {"interval": interval, "scale": scale})
 
-    found = skewness(scope, statistic)
+    found = find_skewness()
     if found is None:
         context = replace(context, notes=(*context.notes, _UNKNOWN_SKEWNESS))
     leverage = 1.0 if isinstance(statistic, Total) else scope.precision.leverage[domain]

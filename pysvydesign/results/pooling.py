@@ -9,6 +9,7 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints, divide
 from pysvydesign.errors import SurveyError, counted, warn
+from pysvydesign.estimators.proportions import ReplicatedLogit
 from pysvydesign.results.layout import Context, Layout
 from pysvydesign.results.record import Record
 from pysvydesign.variance import intervals
@@ -19,6 +20,19 @@ _TELLING = ("Response", "Subset")
 #: Columns that describe an estimate, and so outlive pooling.
 _AVERAGED = ("left", "right", "share")
 _SAME_CALL = "Run the same call on every imputation."
+
+
+def _stretch_of(rule: intervals.Interval | None) -> Floats | None:
+    """Logit limits on replicates stretch each error, by an amount that is each imputation's own."""
+    if isinstance(rule, intervals.ForProportion) and isinstance(rule.interval, ReplicatedLogit):
+        return rule.interval.stretch
+    return None
+
+
+def _is_same_rule(one: intervals.Interval, other: intervals.Interval) -> bool:
+    if _stretch_of(one) is None:
+        return one == other
+    return _stretch_of(other) is not None
 
 
 def _check_alike(records: Sequence[Record]) -> None:
@@ -36,7 +50,8 @@ def _check_alike(records: Sequence[Record]) -> None:
                     f"The results are of different analyses: they differ in their {name}, {own!r} and {theirs!r}. "
                     + _SAME_CALL
                 )
-        if any(other.intervals.get(scale, rule) != rule for scale, rule in first.intervals.items()):
+        shared = first.intervals.keys() & other.intervals.keys()
+        if not all(_is_same_rule(first.intervals[scale], other.intervals[scale]) for scale in shared):
             raise SurveyError(f"The results are of different analyses: their intervals differ in kind. {_SAME_CALL}")
 
 
@@ -186,6 +201,19 @@ def _context(records: Sequence[Record], aligned: _Alignment, df: Floats, n: Ints
     )
 
 
+def _rules(
+    records: Sequence[Record], aligned: _Alignment, between: Floats, squared_error: Floats
+) -> dict[str, intervals.Interval]:
+    rules = {name: rule for record in records for name, rule in record.intervals.items()}
+    if rules.get("share") is intervals.wald:
+        rules["share"] = intervals.clipped_wald
+    elif _stretch_of(rules.get("share")) is not None:
+        squares = [(record.error * _stretch_of(record.intervals["share"])) ** 2 for record in records]
+        stretch = np.sqrt(divide(aligned.stack(squares, 0.0).mean(axis=0) + between, squared_error))
+        rules["share"] = intervals.ForProportion(ReplicatedLogit(np.nan_to_num(stretch, nan=1)))
+    return rules
+
+
 def pool(records: Sequence[Record]) -> Record:
     _check_alike(records)
     aligned = _Alignment.of(records)
@@ -210,9 +238,7 @@ def pool(records: Sequence[Record]) -> Record:
     scale = np.empty(len(estimate), dtype="<U6")
     for record, own in zip(records, aligned.positions, strict=True):
         scale[own] = record.scale
-    rules = {name: rule for record in records for name, rule in record.intervals.items()}
-    if rules.get("share") is intervals.wald:
-        rules["share"] = intervals.clipped_wald
+    rules = _rules(records, aligned, between, squared_error)
     if all(rule in (intervals.wald, intervals.clipped_wald) for rule in rules.values()):
         basis = ", on the estimated RMSE" if "rmse" in first.extra else ""
         context = replace(context, facts=context.facts | {"Intervals": f"Wald{basis}"})

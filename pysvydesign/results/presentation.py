@@ -6,11 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from pysvydesign.arrays import divide
-from pysvydesign.errors import SurveyError, check_choice, check_df, check_number
+from pysvydesign.errors import SurveyError, check_choice, check_number
 from pysvydesign.results.estimates import Estimates
+from pysvydesign.results.testing import replaced_df
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _VARTYPES = ("se", "ci", "cv", "cvpct", "var")
@@ -28,18 +27,19 @@ def takes_level_and_df(function: _Function) -> _Function:
         if level is not None:
             result._own_level = check_number("level", level, above=0, below=1)
         if df is not None:
-            result._context = replace(result._context, df=_replaced(result._context.df, df), footprint=None)
+            result._context = replace(result._context, df=replaced_df(result._context.df, df), footprint=None)
             if result._own_df is not None:
-                result._own_df = _replaced(result._own_df, df)
+                result._own_df = replaced_df(result._own_df, df)
         return result
 
     call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     return cast(_Function, call)
 
 
-def _replaced(own: Any, df: float) -> Any:
-    """No choice of df gives limits to a domain within one PSU."""
-    return np.where(own > 0, check_df(df), 0.0)
+def at_level_of(source: Estimates, result: Estimates) -> Estimates:
+    """A new result, which shows its limits at the level that `source` was asked for."""
+    result._own_level = source._own_level
+    return result
 
 
 def add_vartypes(result: Any, vartype: Any) -> None:

@@ -13,6 +13,7 @@ from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.derived import derive, gradient_matrix
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Layout
+from pysvydesign.results.presentation import at_level_of
 
 
 class TotalRatioEstimates(Estimates):
@@ -74,9 +75,8 @@ class TotalRatioEstimates(Estimates):
         estimate = np.array([self._estimate[rows] @ factors[rows] for rows in groups])
         gradients = gradient_matrix(groups, [factors[rows] for rows in groups], len(self))
         how = "Σ over strata of ratio × known total" if self._is_separate else "ratio × known total"
-        result = Estimates.of(derive(self.record, "Total", shown, {"Estimator": how}, estimate, gradients))
-        result._own_level = self._own_level
-        return result
+        totals = derive(self.record, "Total", shown, {"Estimator": how}, estimate, gradients)
+        return at_level_of(self, Estimates.of(totals))
 
     def _known_totals(self, total: Any) -> Floats:
         domains = self._context.domains

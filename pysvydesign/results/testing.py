@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pysvydesign.arrays import Floats
-from pysvydesign.errors import SurveyError
+from pysvydesign.errors import SurveyError, check_df
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 ALTERNATIVES = get_args(Alternative)
@@ -34,6 +34,11 @@ def read_null(null: Any, index: pd.Index) -> Floats:
     if not np.isfinite(values).all():
         raise SurveyError("null must be finite, and not missing.")
     return values
+
+
+def replaced_df(own: Floats, df: float) -> Floats:
+    """The user's degrees of freedom. No choice of them gives limits to a domain within one PSU."""
+    return np.where(own > 0, check_df(df), 0.0)
 
 
 def _below(t: Any, df: Any) -> Floats:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import pysvydesign as sv
 from tests.models.support import assert_same, fit, households, rows
@@ -103,3 +104,28 @@ def test_predictive_means_add_the_term_and_keep_the_options():
 def test_a_slope_stays_within_the_fitted_values():
     spline = sv.svyglm("y ~ bs(x, 3)", households()).effects("~x")
     assert_same(spline, sv.svyglm("y ~ poly(x, 3)", households()).effects("~x"), rtol=1e-5)
+
+
+def _line_style(result, **options):
+    return result.plot(Figure().subplots(), **options).lines[0].get_linestyle()
+
+
+@pytest.mark.parametrize("term", ["factor(code)", "coded"])
+def test_a_numbered_factor_is_drawn_as_points(term):
+    data = sv.datasets.load("apistrat")
+    data = data.assign(code=data["snum"] % 4, coded=pd.Categorical(data["snum"] % 4))
+    model = sv.svyglm(f"api00 ~ meals + {term}", sv.SurveyDesign(data, weights="~pw"))
+    column = term.removeprefix("factor(").removesuffix(")")
+    margins = model.margins(f"~{column}")
+    predicted = model.predict(pd.DataFrame({"meals": 50, column: [0, 1, 2]}))
+    effects = model.effects("~meals", at={column: [0, 1, 2]})
+    for result in (margins, model.margins(f"~{term}"), predicted, effects, sv.MIcombine([margins, margins])):
+        assert _line_style(result) == "None"
+    crossed = model.margins(f"~{column}", at={"meals": [10, 50, 90]})
+    assert crossed.plot(Figure().subplots()).get_xlabel() == "meals"
+    assert _line_style(predicted, x=column) == "-"
+
+
+def test_a_measurement_that_the_model_bins_is_still_drawn_as_a_curve():
+    model = sv.svyglm("api00 ~ cut(meals, c(-1, 30, 60, 100))", sv.datasets.schools_design())
+    assert _line_style(model.predict(pd.DataFrame({"meals": range(0, 100, 10)}))) == "-"

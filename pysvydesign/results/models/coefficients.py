@@ -26,9 +26,13 @@ from pysvydesign.results.models.ratios import RatioEstimates, with_tests
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.pooling import pool
 from pysvydesign.results.record import Record
+from pysvydesign.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: How the note starts that the coefficients have used all degrees of freedom.
+_SPENT = "No degrees of freedom are left"
 
 
 class ModelEstimates(Estimates):
@@ -111,6 +115,20 @@ class ModelEstimates(Estimates):
         # Each imputation has its own basis, so the constraints go from the first's through the user's coefficients.
         shared = np.linalg.lstsq(first.models[0].report.T, constraints.T, rcond=1e-30)[0].T
         return term_tests.pooled_wald_test(self.fits, [shared @ own.models[0].report for own in self.fits], names, df)
+
+    @takes_r_arguments
+    def summary(self, level: float = OWN_LEVEL, *, df_resid: float | None = None) -> Summary:
+        """The coefficients, how they were fitted, and every choice made on the way.
+
+        As in R, `df_resid` replaces the degrees of freedom of the limits and p-values shown. The model keeps its own.
+        """
+        if df_resid is None:
+            return super().summary(level)
+        lower, _ = self._checked_limits(level, df_resid)
+        df = np.where(np.isnan(lower), 0.0, df_resid)
+        notes = tuple(note for note in self._context.notes if not note.startswith(_SPENT))
+        context = replace(self._context, notes=notes)
+        return Estimates.of(with_tests(replace(self.record, context=context, df=df))).summary(level)
 
     def exponentiated(self) -> RatioEstimates:
         """exp of each coefficient, as a result: odds, rate or hazard ratios. Limits and tests stay on the log scale."""

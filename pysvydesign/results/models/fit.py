@@ -17,6 +17,7 @@ from pysvydesign.formula.predictors import Predictors
 from pysvydesign.results.layout import Context, Layout
 from pysvydesign.results.models.ratios import Rescaled
 from pysvydesign.results.record import Scale
+from pysvydesign.results.testing import replaced_df
 from pysvydesign.variance import intervals
 from pysvydesign.variance.contract import Covariance, KnownCovariance, Scope
 from pysvydesign.variance.replicated import DeviationCovariance
@@ -169,7 +170,7 @@ class Fit:
 
     @cached_property
     def design_df(self) -> Floats:
-        return self.context.df if self.df is None else np.where(self.context.df > 0, self.df, 0.0)
+        return self.context.df if self.df is None else replaced_df(self.context.df, self.df)
 
     @cached_property
     def residual_df(self) -> Floats:

@@ -16,7 +16,7 @@ from pysvydesign.formula.terms import FormulaLike, Term
 from pysvydesign.results.models.fit import Fit, Outputs
 from pysvydesign.results.models.predictions import PredictedEstimates
 from pysvydesign.results.models.ratios import with_tests
-from pysvydesign.results.models.settings import Setting, Settings, Values, crossed, with_values
+from pysvydesign.results.models.settings import Setting, Settings, Values, category_names, crossed, with_values
 from pysvydesign.variance import intervals
 
 Comparison: TypeAlias = Literal["difference", "ratio"]
@@ -96,7 +96,7 @@ class Averager:
         outputs = replace(self.outputs, scale="signed", average_interval=intervals.wald)
         title = "Average effects" if type == "difference" else "Log ratios of margins"
         result = self._result(title, parts, names, np.tile(np.arange(len(names)), len(cases)), keys, outputs)
-        return PredictedEstimates.of(with_tests(result.record)).at(result.covariates)
+        return PredictedEstimates.of(with_tests(result.record)).at(result.covariates, category_names(self.fit))
 
     @np.errstate(all="ignore")
     def _comparisons(self, setting: Setting, values: Values, type: Comparison) -> dict[str, _Parts]:
@@ -147,7 +147,7 @@ class Averager:
             scale=outputs.scale,
             **found.options,
         )
-        return result.at(pd.DataFrame(layout.keys, index=pd.RangeIndex(len(result))))
+        return result.at(pd.DataFrame(layout.keys, index=pd.RangeIndex(len(result))), category_names(fit))
 
 
 def _or_zero(values: Floats | None) -> Floats:

@@ -16,8 +16,10 @@ from pysvydesign.report import OWN_LEVEL
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import MOST_COVARIANCES
 from pysvydesign.results.models.fit import Fit, Outputs
+from pysvydesign.results.models.settings import category_names
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.record import Record
+from pysvydesign.results.simultaneous import band_frame
 from pysvydesign.variance.band import sup_t
 
 if TYPE_CHECKING:
@@ -32,16 +34,19 @@ class PredictedEstimates(Estimates):
 
     #: The covariates of each estimate.
     covariates: pd.DataFrame
+    _categories: frozenset[str]
 
-    def at(self, covariates: pd.DataFrame) -> "PredictedEstimates":
+    def at(self, covariates: pd.DataFrame, categories: frozenset[str] = frozenset()) -> "PredictedEstimates":
+        """`categories` names the covariates that no curve runs along, though they may be numbers."""
         self.covariates = covariates.reset_index(drop=True)
+        self._categories = categories
         return self
 
     def pooled(self, record: Record, results: Sequence[Any]) -> Estimates:
         if len(record.estimate) != len(self):
             return Estimates.of(record)
         pooled = PredictedEstimates.of(record)
-        return pooled.at(self.covariates.iloc[self._index.get_indexer(pooled._index)])
+        return pooled.at(self.covariates.iloc[self._index.get_indexer(pooled._index)], self._categories)
 
     def _beside(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With those covariates that are not among the labels, at the end."""
@@ -53,9 +58,10 @@ class PredictedEstimates(Estimates):
         return self._beside(super().to_frame(level))
 
     def _axis(self, x: str | None) -> str | None:
-        """The covariate that curves run along: the number that takes the most values."""
+        """The covariate that curves run along: the measurement that takes the most values."""
         counts = self.covariates.select_dtypes(["number", "datetime", "datetimetz"]).nunique()
         if x is None:
+            counts = counts[~counts.index.isin(self._categories)]
             return str(counts.idxmax()) if len(counts) and counts.max() > 2 else None
         if x not in counts:
             raise SurveyError(
@@ -92,9 +98,8 @@ class PredictedEstimates(Estimates):
 
     def band(self, level: float = OWN_LEVEL, *, x: str | None = None, rng: Seed = None) -> pd.DataFrame:
         """Limits that hold at all points of a curve at once. The critical value is simulated from `rng`."""
-        lower, upper = self._band_limits(self._axis(x), self._level(level), rng)
-        columns = self._layout.columns(self._context)
-        return self._beside(pd.DataFrame(columns | {"estimate": self._estimate, "lower": lower, "upper": upper}))
+        limits = self._band_limits(self._axis(x), self._level(level), rng)
+        return self._beside(band_frame(self.record, limits))
 
     @styled("y")
     def plot(
@@ -106,7 +111,7 @@ class PredictedEstimates(Estimates):
         band: bool = False,
         rng: Seed = None,
     ) -> "Axes":
-        """Curves along the covariate `x`, by default the number that varies most; or else points on their intervals.
+        """Curves along the covariate `x`, by default the measurement that varies most; or else points on intervals.
 
         The shading is pointwise or, with `band=True`, simultaneous. Returns the Axes.
         """
@@ -141,7 +146,7 @@ class PredictedEstimates(Estimates):
             layout = replace(layout, keys={str(name): pd.Index(own) for name, own in self.covariates.items()})
         ax = plots.intervals(ax, self._title, self._context, layout, self._estimate, limits, level)
         if band:
-            ax.set_title(plots.shading(level, band), loc="right", fontsize="small", color="0.35")
+            plots.set_caption(ax, plots.shading(level, band))
         return ax
 
 
@@ -188,4 +193,4 @@ def predictions(fit: Fit, newdata: Any, name: str, outputs: Outputs, outcome: Ou
         **found.options,
     )
     case = np.tile(np.repeat(np.arange(len(frame)), outputs.count), fit.scope.count)
-    return result.at(frame[[own for own in fit.data.columns if own in frame]].iloc[case])
+    return result.at(frame[[own for own in fit.data.columns if own in frame]].iloc[case], category_names(fit))

@@ -146,3 +146,19 @@ def with_values(data: pd.DataFrame, values: Values) -> pd.DataFrame:
         dtype = data[name].dtype if isinstance(data[name].dtype, pd.CategoricalDtype) else None
         columns[name] = pd.Series(value, index=data.index, dtype=dtype)
     return pd.DataFrame(columns, index=data.index, copy=False)
+
+
+def category_names(fit: Fit) -> frozenset[str]:
+    """The model's terms of categories, and the columns whose every value is a category: numbers there are codes."""
+    matrix = fit.predictors.matrix
+    names = {term.name for term in fit.predictors.strata}
+    measured = columns_read(fit.predictors.offsets, fit.data.columns)
+    for part, levels in zip(parts_of(matrix.formula), matrix.levels, strict=True):
+        read = columns_read([part], fit.data.columns)
+        if levels is None:
+            measured += read
+            continue
+        names.add(part.name)
+        if len(read) == 1 and fit.data[read[0]].nunique() <= len(levels):
+            names.add(read[0])
+    return frozenset(names.difference(measured))

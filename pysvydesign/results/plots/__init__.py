@@ -4,7 +4,7 @@ Estimates are lines or bars, intervals are collections, and guides are lines in 
 `style.py` relies on that to apply a user's options to any figure.
 """
 
-from pysvydesign.results.plots.axes import as_text, curve_name, finish, legend, new_axes, panels, shading
+from pysvydesign.results.plots.axes import as_text, curve_name, finish, legend, new_axes, panels, set_caption, shading
 from pysvydesign.results.plots.curves import cdf, density, draw_steps, histogram, lines, residuals
 from pysvydesign.results.plots.points import along_domains, has_ordered_domains, intervals, quantile_name, quantiles
 from pysvydesign.results.plots.ticks import log_axis
@@ -28,5 +28,6 @@ __all__ = [
     "quantile_name",
     "quantiles",
     "residuals",
+    "set_caption",
     "shading",
 ]
