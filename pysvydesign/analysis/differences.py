@@ -7,7 +7,7 @@ import numpy as np
 from pysvydesign.arrays import Floats
 from pysvydesign.results.derived import derive, gradient_matrix
 from pysvydesign.results.estimates import Estimates
-from pysvydesign.results.hypothesis import Hypothesis, f_tail, wald_chi_square
+from pysvydesign.results.hypothesis import Hypothesis, f_test, wald_chi_square
 from pysvydesign.results.inference import basis_of
 from pysvydesign.results.layout import Context, Layout
 from pysvydesign.results.record import Record
@@ -35,9 +35,6 @@ def robust_differences(title: str, means: Record, contrasts: Floats, layout: Lay
     covariance = record.covariance()
     covariance = covariance + record.excess_covariance(covariance)
     square = wald_chi_square(record.estimate - null, covariance, "this test")
-    # Hotelling's correction, since the covariance of several differences is less sure than the variance of one.
-    df = max(float(record.df.min()), count)
-    below = df - count + 1
-    statistic = square / count * (below / df if np.isfinite(df) else 1)
-    context = replace(record.context, df=np.array([below]))
-    return Hypothesis(title, context, statistic, (count, below), f_tail(statistic, count, below), effect)
+    statistic, df, pvalue = f_test(square, count, max(float(record.df.min()), count), hotelling=True)
+    context = replace(record.context, df=np.array([df[1]]))
+    return Hypothesis(title, context, statistic, df, pvalue, effect)

@@ -1,7 +1,5 @@
 """The log-rank test: a Wald test that the totals of its scores are zero."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pysvydesign.analysis.context import context_of, covariance_of
@@ -14,7 +12,7 @@ from pysvydesign.estimators.models.risk_sets import RiskSets
 from pysvydesign.formula.matrix import parts_of
 from pysvydesign.formula.predictors import strata_of, without_calls
 from pysvydesign.results.estimates import Estimates
-from pysvydesign.results.hypothesis import Hypothesis, f_tail, require_df, wald_chi_square
+from pysvydesign.results.hypothesis import Hypothesis, f_tail, f_test, require_df, wald_chi_square
 from pysvydesign.results.layout import Layout
 from pysvydesign.variance.contract import Total
 from pysvydesign.variance.tally import Tally
@@ -54,19 +52,17 @@ def log_rank_test(formula: ModelFormula, rho: float, gamma: float, na_rm: bool, 
     context = context_of(formula.state, selection, facts)
     count = len(labels) - 1
     require_df(scope.df[0], count, "a log-rank test")
-    layout = replace(Layout.of_names([grouping]), domain=np.zeros(count, int), variable=np.zeros(count, int))
-    layout = replace(layout, point_name="category", points=np.array(labels[1:], dtype=object))
+    layout = Layout.of_outputs(1, [grouping], np.zeros(count, dtype=np.intp), np.array(labels[1:], dtype=object))
     se = np.sqrt(measured.variance)
     scores = Estimates(
         "Log-rank scores", context, layout, measured.estimate, se, covariance_of(measured), scale="signed"
     )
     chi_square = wald_chi_square(measured.estimate, measured.covariance(), "this log-rank test")
 
-    statistic = chi_square / count
-    if df is None and not context.robust:
-        return Hypothesis("Log-rank test", context, chi_square, count, f_tail(statistic, count, np.inf), scores)
-    if df is None:  # Hotelling's adjustment, for a covariance that is itself estimated
-        effective = max(float(context.df[0]), count)
-        df = effective - count + 1
-        statistic *= 1 - (count - 1) / effective
-    return Hypothesis("Log-rank test", context, statistic, (count, df), f_tail(statistic, count, df), scores)
+    if df is not None:
+        outcome = f_test(chi_square, count, df, hotelling=False)
+    elif context.robust:
+        outcome = f_test(chi_square, count, max(float(context.df[0]), count), hotelling=True)
+    else:
+        outcome = (chi_square, count, f_tail(chi_square / count, count, np.inf))
+    return Hypothesis("Log-rank test", context, *outcome, scores)

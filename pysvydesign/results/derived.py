@@ -7,21 +7,12 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, divide, offsets_of
 from pysvydesign.errors import SurveyError
+from pysvydesign.results.covariances import Mapped
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Layout
 from pysvydesign.results.record import Reach, Record
 from pysvydesign.variance import intervals, robust
-from pysvydesign.variance.contract import Covariance
 from pysvydesign.variance.replicated import DeviationCovariance
-
-
-@dataclass(frozen=True)
-class _MappedCovariance:
-    gradients: Any
-    inner: Floats
-
-    def __call__(self) -> Floats:
-        return self.gradients @ (self.gradients @ self.inner).T
 
 
 @dataclass(frozen=True)
@@ -63,11 +54,10 @@ def derive(
 ) -> Record:
     """`gradients` comes from `gradient_matrix`. `replicates` replace the delta method's covariance."""
     inner = np.nan_to_num(source.covariance())
-    covariance: Covariance = replicates or _MappedCovariance(gradients, inner)
-    variance = _diagonal(gradients, inner) if replicates is None else np.diagonal(replicates())
-    variance = np.maximum(variance, 0)
-    excess = source.excess_covariance(inner)
-    error = np.sqrt(variance + np.maximum(_diagonal(gradients, excess), 0))
+    mapped = Mapped(gradients, inner)
+    variance = mapped.variance() if replicates is None else np.maximum(np.diagonal(replicates()), 0)
+    excess = Mapped(gradients, source.excess_covariance(inner))
+    error = np.sqrt(variance + excess.variance())
     skewness = _skewness(source, gradients, inner, variance)
     unknown = np.where(abs(gradients) @ np.isnan(source.se) > 0, np.nan, 1)
 
@@ -100,9 +90,9 @@ def derive(
         scale=np.array("signed"),
         intervals={"signed": robust.skewed_limits if source.context.robust else intervals.wald},
         shape=intervals.Shape(skewness=skewness),
-        covariance=covariance,
+        covariance=replicates or mapped,
         reach=reach,
-        excess=_MappedCovariance(gradients, excess),
+        excess=excess,
         replicates=replicates,
         extra={"rmse": error * unknown} if counts_bias else {},
     )
@@ -120,8 +110,3 @@ def _skewness(source: Record, gradients: Any, covariance: Floats, variance: Floa
     correlations = np.nan_to_num(divide(gradients @ covariance, np.outer(np.sqrt(variance), source.se)))
     largest = (used * np.abs(own)).max(axis=1)
     return np.clip((used * correlations**3) @ own, -largest, largest)
-
-
-def _diagonal(gradients: Any, covariance: Floats) -> Floats:
-    """Of G C G', without the whole of it."""
-    return np.ravel(gradients.multiply(gradients @ covariance).sum(axis=1))

@@ -11,7 +11,7 @@ from pysvydesign.errors import SurveyError, check_number
 from pysvydesign.report import Reportable, ReportTable
 from pysvydesign.results import testing
 from pysvydesign.results.estimates import Estimates
-from pysvydesign.results.layout import Context, Layout
+from pysvydesign.results.layout import Context
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.tables.notes import design_note
 from pysvydesign.summary import Summary, summarise
@@ -29,21 +29,33 @@ def require_df(df: float, needed: int, test: str) -> None:
 
 
 def f_tail(statistic: float, above: float, below: float) -> float:
-    return float(
-        special.chdtrc(above, statistic * above) if np.isinf(below) else special.fdtrc(above, below, statistic)
-    )
+    if np.isinf(below):
+        return float(special.chdtrc(above, statistic * above))
+    return float(special.fdtrc(above, below, statistic))
+
+
+def f_test(chi_square: float, count: int, df: float, *, hotelling: bool) -> tuple[float, Any, float]:
+    """From Wald's χ² of `count` estimates to an F statistic, its degrees of freedom and its p-value.
+
+    Hotelling's correction is for a covariance that is less sure than one variance: each further estimate costs a
+    degree of freedom.
+    """
+    statistic = chi_square / count
+    if hotelling and np.isfinite(df):
+        statistic *= (df - count + 1) / df
+        df = df - count + 1
+    return statistic, (count, df), f_tail(statistic, count, df)
 
 
 def wald_chi_square(estimate: Floats, covariance: Floats, test: str) -> float:
     deviation = np.sqrt(np.maximum(np.diagonal(covariance), 0))
-    correlation = (
-        covariance / np.outer(deviation, deviation) if deviation.min() > 1e-13 * np.abs(estimate).max() else None
+    if deviation.min() > 1e-13 * np.abs(estimate).max():
+        correlation = covariance / np.outer(deviation, deviation)
+        if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] >= 1e-10:
+            return float(estimate / deviation @ np.linalg.solve(correlation, estimate / deviation))
+    raise SurveyError(
+        f"The covariance for {test} is singular: too few PSUs inform it. Merge categories, or test fewer terms."
     )
-    if correlation is None or not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < 1e-10:
-        raise SurveyError(
-            f"The covariance for {test} is singular: too few PSUs inform it. Merge categories, or test fewer terms."
-        )
-    return float(estimate / deviation @ np.linalg.solve(correlation, estimate / deviation))
 
 
 class Hypothesis(Reportable):
@@ -52,8 +64,12 @@ class Hypothesis(Reportable):
     def __init__(
         self, title: str, context: Context, statistic: float, df: Any, pvalue: float, effect: Estimates | None = None
     ) -> None:
-        self._title, self._context, self._effect = title, context, effect
-        self.statistic, self.df, self.pvalue = float(statistic), df, float(pvalue)
+        self._title = title
+        self._context = context
+        self._effect = effect
+        self.statistic = float(statistic)
+        self.df = df
+        self.pvalue = float(pvalue)
 
     def _estimates(self) -> Estimates:
         if self._effect is None:
@@ -114,7 +130,8 @@ class CurveHypothesis(Hypothesis):
 
     def __init__(self, context: Context, difference: Estimates, scale: Floats, largest: Floats) -> None:
         """The statistic is the largest |difference| / `scale`; `largest` holds draws of it under the hypothesis."""
-        self._scale, self._largest = scale, np.sort(largest)
+        self._scale = scale
+        self._largest = np.sort(largest)
         statistic = np.max(np.abs(difference.record.estimate) / scale)
         pvalue = (1 + np.count_nonzero(largest >= statistic)) / (1 + len(largest))
         super().__init__("Test of equal distributions", context, statistic, float(context.df[0]), pvalue, difference)
@@ -133,16 +150,11 @@ class CurveHypothesis(Hypothesis):
         """The difference of the CDFs with its simultaneous band. Returns the Axes."""
         from pysvydesign.results import plots
 
-        ax, band = plots.new_axes(ax), self.band(level)
-        layout: Layout = self._estimates().record.layout
-        plots.draw_steps(
-            ax,
-            layout.points,
-            band["estimate"].to_numpy(),
-            (band["lower"].to_numpy(), band["upper"].to_numpy()),
-            "C0",
-            False,
-        )
+        ax = plots.new_axes(ax)
+        band = self.band(level)
+        layout = self._estimates().record.layout
+        limits = (band["lower"].to_numpy(), band["upper"].to_numpy())
+        plots.draw_steps(ax, layout.points, band["estimate"].to_numpy(), limits, "C0", whole=False)
         ax.axhline(0, color="0.3", linewidth=0.8)
         caption = f"{plots.as_text(self._context.facts['Difference'])}\n{plots.shading(level, True)}"
         name = self._context.label(layout.variables[0])

@@ -207,8 +207,9 @@ def _rules(
     rules = {name: rule for record in records for name, rule in record.intervals.items()}
     if rules.get("share") is intervals.wald:
         rules["share"] = intervals.clipped_wald
-    elif _stretch_of(rules.get("share")) is not None:
-        squares = [(record.error * _stretch_of(record.intervals["share"])) ** 2 for record in records]
+    stretches = [own for record in records if (own := _stretch_of(record.intervals.get("share"))) is not None]
+    if stretches:
+        squares = [(record.error * own) ** 2 for record, own in zip(records, stretches, strict=True)]
         stretch = np.sqrt(divide(aligned.stack(squares, 0.0).mean(axis=0) + between, squared_error))
         rules["share"] = intervals.ForProportion(ReplicatedLogit(np.nan_to_num(stretch, nan=1)))
     return rules

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from pysvydesign.arrays import Bools, Floats, divide
+from pysvydesign.arrays import Bools, Floats
 from pysvydesign.errors import SurveyError, check_number
 from pysvydesign.estimators.quantile.inversion import Quantiles
 from pysvydesign.report import OWN_LEVEL
 from pysvydesign.results import cautions, testing
+from pysvydesign.results.covariances import with_errors
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Context, Layout, Points
 from pysvydesign.results.plot_options import styled
@@ -45,7 +46,8 @@ class QuantileEstimates(Estimates):
     def __init__(
         self, context: Context, variables: list[str], parts: list[Quantiles], shares: Points, alpha: float = 0.05
     ) -> None:
-        self._parts, self._shares = parts, shares
+        self._parts = parts
+        self._shares = shares
         self._layout = Layout.of_grids(variables, "quantile", len(context.n), [shares.given] * len(parts))
         level = 1 - check_number("alpha", alpha, above=0, below=1)
         critical = critical_value(level, context.df)[:, None]
@@ -118,10 +120,7 @@ class QuantileEstimates(Estimates):
         size = len(self._context.n) * len(self._shares.rising)
         positions = self._layout.arrange([own + size * variable for variable in range(len(self._parts))])
         covariance = self._share_covariance()[np.ix_(positions, positions)]
-        scale = np.nan_to_num(divide(self._se, np.sqrt(np.maximum(np.diagonal(covariance), 0))))
-        covariance *= np.outer(scale, scale)
-        np.fill_diagonal(covariance, self._se**2)
-        return covariance
+        return with_errors(covariance, self._se)
 
     @styled()
     def plot(self, ax: "Axes | None" = None, *, level: float = OWN_LEVEL, log: bool | None = None) -> "Axes":

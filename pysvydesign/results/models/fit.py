@@ -14,13 +14,12 @@ from pysvydesign.estimators.models.base import Covariates, Model
 from pysvydesign.estimators.models.leverage import Leverage, Units
 from pysvydesign.estimators.models.solution import Linearised, joint_covariance, statistic_of
 from pysvydesign.formula.predictors import Predictors
+from pysvydesign.results.covariances import Mapped, Rescaled
 from pysvydesign.results.layout import Context, Layout
-from pysvydesign.results.models.ratios import Rescaled
-from pysvydesign.results.record import Scale
+from pysvydesign.results.record import Scale, kept_covariance
 from pysvydesign.results.testing import replaced_df
 from pysvydesign.variance import intervals
-from pysvydesign.variance.contract import Covariance, KnownCovariance, Scope
-from pysvydesign.variance.replicated import DeviationCovariance
+from pysvydesign.variance.contract import Covariance, Scope
 
 _MOST_OWN_DF = 100  # estimates of a domain; each costs a pass over its PSUs
 
@@ -103,20 +102,6 @@ class Uncertainty:
     def options(self) -> dict[str, Any]:
         """As `Estimates` takes them."""
         return {"df": self.df, "error": self.error, "excess": self.excess}
-
-
-@dataclass(frozen=True)
-class _Mapped:
-    """The covariance of linear functions of some estimates."""
-
-    matrix: Any
-    inner: Floats
-
-    def __call__(self) -> Floats:
-        return self.matrix @ (self.matrix @ self.inner).T
-
-    def variance(self) -> Floats:
-        return np.maximum(np.ravel(self.matrix.multiply(self.matrix @ self.inner).sum(axis=1)), 0)
 
 
 @dataclass(frozen=True)
@@ -238,7 +223,8 @@ class Fit:
         if known is not None:
             estimate[~known] = np.nan
         se = np.where(np.isnan(estimate), np.nan, np.sqrt(measured.variance))
-        found = Uncertainty(estimate, se, _kept(measured.covariance, len(se)), np.repeat(df, len(se) // len(df)))
+        each_df = np.repeat(df, len(se) // len(df))
+        found = Uncertainty(estimate, se, kept_covariance(measured.covariance, len(se)), each_df)
         if not self.context.robust:
             return found
 
@@ -250,7 +236,7 @@ class Fit:
             slopes[domain] = part.gradient[:, : len(change)]
             corrected[domain] = Linearised(part.value, part.influence + slopes[domain] @ change)
         robust = self.scope.measure(statistic_of(self.scope, corrected))
-        covariance = _kept(robust.covariance, len(se))
+        covariance = kept_covariance(robust.covariance, len(se))
         if np.any(robust.variance < measured.variance):
             covariance = Rescaled(covariance, np.sqrt(np.maximum(_ratio(measured.variance, robust.variance), 1)))
         return self._robust(found, covariance, robust.variance, slopes)
@@ -263,12 +249,12 @@ class Fit:
         blocks = [gradients.get(domain, np.zeros((count, 0))) for domain in range(self.scope.count)]
         matrix = sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
         estimate = self._flat(values, np.nan)
-        covariance = _Mapped(matrix, self.covariance)
+        covariance = Mapped(matrix, self.covariance)
         se = np.where(np.isnan(estimate), np.nan, np.sqrt(covariance.variance()))
         found = Uncertainty(estimate, se, covariance, np.repeat(self.residual_df, count))
         if not self.context.robust:
             return found
-        robust = _Mapped(matrix, self.robust_covariance)
+        robust = Mapped(matrix, self.robust_covariance)
         return self._robust(found, robust, robust.variance(), gradients)
 
     def context_for(self, df: Floats, facts: Mapping[str, str]) -> Context:
@@ -284,10 +270,3 @@ def _at_least(robust: Floats, classical: Floats, parts: Mapping[int, Linearised]
     """Refitting on a jackknife already corrects for leverage, and by more. Then its covariance stands."""
     is_refitted = any(part.replicates is not None for part in parts.values())
     return classical if is_refitted and np.trace(classical) > np.trace(robust) else robust
-
-
-def _kept(covariance: Covariance, count: int) -> Covariance:
-    """A small covariance is cheaper to compute now than its ingredients are to keep."""
-    if count > 64 or isinstance(covariance, DeviationCovariance):
-        return covariance
-    return KnownCovariance(covariance())

@@ -19,7 +19,6 @@ from pysvydesign.results.models.fit import Fit, Outputs
 from pysvydesign.results.models.settings import category_names
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.record import Record
-from pysvydesign.results.simultaneous import band_frame
 from pysvydesign.variance.band import sup_t
 
 if TYPE_CHECKING:
@@ -98,8 +97,9 @@ class PredictedEstimates(Estimates):
 
     def band(self, level: float = OWN_LEVEL, *, x: str | None = None, rng: Seed = None) -> pd.DataFrame:
         """Limits that hold at all points of a curve at once. The critical value is simulated from `rng`."""
-        limits = self._band_limits(self._axis(x), self._level(level), rng)
-        return self._beside(band_frame(self.record, limits))
+        lower, upper = self._band_limits(self._axis(x), self._level(level), rng)
+        columns = self._layout.columns(self._context)
+        return self._beside(pd.DataFrame(columns | {"estimate": self._estimate, "lower": lower, "upper": upper}))
 
     @styled("y")
     def plot(

@@ -11,12 +11,12 @@ from pysvydesign.arrays import Floats
 from pysvydesign.errors import SurveyError
 from pysvydesign.report import OWN_LEVEL
 from pysvydesign.results import testing
+from pysvydesign.results.covariances import Rescaled
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.models.forest import forest
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.pooling import pool
 from pysvydesign.results.record import Reach, Record
-from pysvydesign.variance.contract import Covariance
 from pysvydesign.variance.intervals import Evidence
 
 if TYPE_CHECKING:
@@ -27,18 +27,6 @@ if TYPE_CHECKING:
 def on_log_scale(evidence: Evidence) -> tuple[Floats, Floats]:
     factor = np.exp(evidence.critical * evidence.se / evidence.estimate)
     return evidence.estimate / factor, evidence.estimate * factor
-
-
-@dataclass(frozen=True)
-class Rescaled:
-    """The covariance of some estimates, each times a factor."""
-
-    inner: Covariance
-    factors: Floats
-
-    @np.errstate(all="ignore")
-    def __call__(self) -> Floats:
-        return self.inner() * np.outer(self.factors, self.factors)
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pysvydesign.arrays import Bools, Floats, Ints, Seed, divide
+from pysvydesign.arrays import Bools, Floats, Ints, Seed
 from pysvydesign.errors import SurveyError, check_choice
 from pysvydesign.estimators.models.solution import Linearised, joint_covariance, statistic_of
 from pysvydesign.estimators.models.survival import Curve
 from pysvydesign.report import OWN_LEVEL
+from pysvydesign.results.covariances import with_errors
 from pysvydesign.results.curves import CurveEstimates
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.inference import share_basis
@@ -297,10 +298,7 @@ class SurvivalQuantiles(Estimates):
         """The correlations of survival at the quantiles, scaled by the quantiles' own standard errors."""
         runs = [replace(run, times=np.nan_to_num(self._estimate[run.rows])) for run, _ in self._pairs]
         covariance = _covariance(self._whole._scope, runs, len(self))
-        scale = np.nan_to_num(divide(self._se, np.sqrt(np.maximum(np.diagonal(covariance), 0))))
-        covariance *= np.outer(scale, scale)
-        np.fill_diagonal(covariance, self._se**2)
-        return covariance
+        return with_errors(covariance, self._se)
 
 
 def _first_fall(times: Floats, survival: Floats, shares: Floats) -> Floats:

@@ -111,7 +111,8 @@ def cdf(
 
 
 def lines(ax: Axes | None, context: Context, layout: Layout, estimate: Floats, limits: Limits) -> Axes:
-    ax, entries = new_axes(ax), []
+    ax = new_axes(ax)
+    entries = []
     for rows, name, colour in curves_of(ax, context, layout, estimate):
         (line,) = ax.plot(layout.points[rows], estimate[rows], color=colour, zorder=3)
         ax.fill_between(layout.points[rows], limits[0][rows], limits[1][rows], color=colour, alpha=0.25, linewidth=0)
@@ -190,7 +191,8 @@ def _finish_density(ax: Axes, context: Context, layout: Layout, caption: str, lo
 
 
 def residuals(ax: Axes | None, context: Context, layout: Layout, clouds: dict[str, tuple[Floats, Floats]]) -> Axes:
-    ax, entries = new_axes(ax), []
+    ax = new_axes(ax)
+    entries = []
     for name, (fitted, own) in clouds.items():
         (points,) = ax.plot(fitted, own, "o", markersize=3, alpha=0.5, markeredgewidth=0, rasterized=len(own) > 5000)
         groups = np.array_split(np.argsort(fitted), min(max(len(own) // 15, 1), 10))

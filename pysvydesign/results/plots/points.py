@@ -24,7 +24,8 @@ from pysvydesign.results.plots.ticks import name_ticks
 def quantiles(
     ax: Axes | None, context: Context, layout: Layout, estimate: Floats, limits: Limits, level: float
 ) -> Axes:
-    ax, entries = new_axes(ax), []
+    ax = new_axes(ax)
+    entries = []
     curves = list(curves_of(ax, context, layout, estimate))
     distinct = np.unique(layout.points)
     room = min(np.diff(distinct).min(initial=1) / 3, 0.03)
