@@ -1,7 +1,8 @@
-"""Reads a contrast: which estimates it names, and its value and slopes."""
+"""Contrasts: which estimates each names, its value and slopes, and the record of them all."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,12 @@ from pysvydesign.arrays import Floats, Ints
 from pysvydesign.errors import SurveyError, listing, suggestion
 from pysvydesign.formula.columns import as_number
 from pysvydesign.formula.evaluate import Evaluator
-from pysvydesign.formula.operations import label_text
+from pysvydesign.formula.labels import label_text
 from pysvydesign.formula.syntax import names_in
+from pysvydesign.results.derived import derive, gradient_matrix
+from pysvydesign.results.layout import Layout
+from pysvydesign.results.record import Record
+from pysvydesign.variance.replicated import DeviationCovariance
 
 _STENCIL = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}  # a central difference of the sixth order
 _MOST_NAMED = 12
@@ -101,7 +106,7 @@ class Contrast:
         )
 
 
-def read_contrast(contrast: Any, names: Names) -> Contrast:
+def _read_contrast(contrast: Any, names: Names) -> Contrast:
     if isinstance(contrast, str):
         used = names_in(contrast)
         if not used:
@@ -116,13 +121,49 @@ def read_contrast(contrast: Any, names: Names) -> Contrast:
         raise SurveyError(
             "A contrast is an expression, a dict of coefficients by name, or a list of coefficients."
         ) from error
-    rows = (
-        np.array([names.find(name) for name, _ in contrast.items()], dtype=np.intp)
-        if is_named
-        else np.arange(len(names.full))
-    )
+    rows = np.arange(len(names.full))
+    if is_named:
+        rows = np.array([names.find(name) for name, _ in contrast.items()], dtype=np.intp)
     if coefficients.shape != rows.shape or not np.isfinite(coefficients).all() or not coefficients.any():
         raise SurveyError(
             f"A list of coefficients needs {len(names.full)} numbers, not all zero, for {listing(names.full, 8)}."
         )
     return Contrast(rows[coefficients != 0], coefficients[coefficients != 0])
+
+
+def _by_name(contrasts: Any) -> Mapping[Any, Any]:
+    if isinstance(contrasts, str):
+        return {contrasts: contrasts}
+    if isinstance(contrasts, list | tuple) and contrasts and all(isinstance(own, str) for own in contrasts):
+        return {own: own for own in contrasts}
+    if not isinstance(contrasts, Mapping) or all(isinstance(own, Real) for own in contrasts.values()):
+        return {"contrast": contrasts}
+    return contrasts
+
+
+def contrasted(source: Record, names: Names, contrasts: Any, on_replicates: bool) -> Record:
+    parts = {str(name): _read_contrast(contrast, names) for name, contrast in _by_name(contrasts).items()}
+    estimate = np.array([part(source.estimate[None, part.rows])[0] for part in parts.values()])
+    for (name, part), value in zip(parts.items(), estimate, strict=True):
+        if np.isnan(value) or np.isnan(source.se[part.rows]).any():
+            raise SurveyError(
+                f"The contrast {name!r} is undefined at these estimates, or uses one whose standard error is NaN."
+            )
+
+    replicates = None
+    if on_replicates:
+        if source.replicates is None:
+            raise SurveyError('This result keeps no replicate estimates. Use the default method="delta".')
+        values = np.column_stack([part(source.replicates.values[:, part.rows]) for part in parts.values()])
+        if np.isnan(values).any():
+            raise SurveyError('A contrast is undefined in some replicates. Use the default method="delta".')
+        replicates = DeviationCovariance.of(values, estimate, source.replicates.replication)
+
+    how = "by the delta method" if replicates is None else "on each replicate"
+    compared = [f"{name} = {part.describe(names)}" for name, part in parts.items() if name != part.expression]
+    facts = {"Contrast": f"of {source.title.lower()}, {how}"}
+    if compared:
+        facts["Compared"] = "; ".join(compared)
+    slopes = [part.gradient(source.estimate[part.rows], source.se[part.rows]) for part in parts.values()]
+    gradients = gradient_matrix([part.rows for part in parts.values()], slopes, len(source.estimate))
+    return derive(source, "Contrast", Layout.of_names(list(parts)), facts, estimate, gradients, replicates)

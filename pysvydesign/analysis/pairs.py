@@ -1,6 +1,6 @@
 """The pairs of a result's domains, and the adjustment of their p-values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -8,13 +8,15 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.errors import SurveyError, check_choice
-from pysvydesign.formula.operations import label_text
+from pysvydesign.formula.labels import label_text
+from pysvydesign.results.derived import derive, gradient_matrix
+from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Layout
 from pysvydesign.results.record import Record
 
 Adjustment: TypeAlias = Literal["holm", "bonferroni", "BH", "bh", "fdr", "none"]
 #: By statsmodels' name.
-TITLES = {
+_TITLES = {
     "holm": "Holm's adjustment",
     "bonferroni": "Bonferroni's adjustment",
     "fdr_bh": "Benjamini and Hochberg's adjustment",
@@ -23,12 +25,30 @@ TITLES = {
 _MOST_PAIRS = 20_000
 
 
-def read_adjustment(adjust: str) -> str:
+def pairwise_differences(source: Record, adjust: Adjustment) -> Record:
     check_choice("adjust", adjust, get_args(Adjustment))
-    return adjust if adjust in TITLES else "fdr_bh"
+    method = adjust if adjust in _TITLES else "fdr_bh"
+    pairs = _Pairs.of(source)
+    rows = np.column_stack([pairs.first, pairs.second])
+    gradients = gradient_matrix(rows, np.tile([-1.0, 1.0], (len(rows), 1)), len(source.estimate))
+    estimate = source.estimate[pairs.second] - source.estimate[pairs.first]
+    facts = {
+        "Contrast": f"of {source.title.lower()}, the second less the first",
+        "p-values": f"{_TITLES[method]}; limits are not adjusted",
+    }
+    record = derive(source, "Pairwise differences", pairs.layout, facts, estimate, gradients)
+    tests = Estimates.of(record).test()
+    unadjusted = tests["pvalue"].to_numpy()
+    extra = {
+        **record.extra,
+        "statistic": tests["statistic"].to_numpy(),
+        "pvalue": _adjusted(unadjusted, pairs.family, method),
+        "unadjusted_pvalue": unadjusted,
+    }
+    return replace(record, extra=extra)
 
 
-def adjusted(pvalues: Floats, family: Ints, method: str) -> Floats:
+def _adjusted(pvalues: Floats, family: Ints, method: str) -> Floats:
     """A pair without a p-value does not count in its family."""
     found = pvalues.copy()
     if method == "none":
@@ -43,7 +63,7 @@ def adjusted(pvalues: Floats, family: Ints, method: str) -> Floats:
 
 
 @dataclass(frozen=True)
-class Pairs:
+class _Pairs:
     """The two rows of each pair, and its family: the variable and point at which they are compared."""
 
     first: Ints
@@ -52,7 +72,7 @@ class Pairs:
     layout: Layout
 
     @classmethod
-    def of(cls, record: Record) -> "Pairs":
+    def of(cls, record: Record) -> "_Pairs":
         source = record.layout
         groups = source.groups(record.context)
         outputs = pd.DataFrame({"variable": source.variable, "point": source.points})

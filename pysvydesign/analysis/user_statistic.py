@@ -1,23 +1,68 @@
 """A user's function of data and weights, as a statistic that a design can measure."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pysvydesign.arrays import Floats
+from pysvydesign.analysis.context import context_of, covariance_of
+from pysvydesign.arrays import Floats, Seed
+from pysvydesign.design.automatic_replicates import with_replicates
+from pysvydesign.design.selection import select
+from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, listing
 from pysvydesign.estimators.by_domain import each_domain, linearised_by_domain
-from pysvydesign.formula.operations import label_text
-from pysvydesign.results.layout import Context
+from pysvydesign.formula.labels import label_text
+from pysvydesign.formula.terms import FormulaLike
+from pysvydesign.results.estimates import Estimates
+from pysvydesign.results.inference import basis_of
+from pysvydesign.results.layout import Context, Layout
 from pysvydesign.variance.contract import Refitted, Scope, Statistic
+from pysvydesign.variance.replicated import ReplicatedDesign
 
 UserFunction: TypeAlias = Callable[[pd.DataFrame, Floats], Any]
 
 _SMALL_STEP = 1e-5
 _LARGE_STEP = 0.25
 _MOST_MISMATCH = 5  # the factor by which influence values may miss a change; a wrong scale misses by far more
+
+
+def estimates_of_function(
+    function: UserFunction, influence: UserFunction | None, state: State, by: FormulaLike | None, na_rm: bool, rng: Seed
+) -> Estimates:
+    measuring = state.design
+    notes: list[str] = []
+    if influence is None and not isinstance(measuring, ReplicatedDesign):
+        measuring, notes = with_replicates(state, rng)
+    selection = select(state, [], by, na_rm, measuring)
+    scope = selection.scope
+    context = context_of(state, selection, {"Estimator": "the user's function"}, notes)
+
+    user = _UserStatistic(function, state.frame, scope, context)
+    statistic = user.replicated() if influence is None else user.linearised(influence)
+    measured = scope.measure(statistic)
+    layout = Layout.of_names(user.names, scope.count)
+    undefined = np.isnan(measured.estimate)
+    if undefined.all():
+        raise SurveyError(
+            "The function gives NaN or infinity. It gets rows with missing values too: leave them out with "
+            "design.subset(), so that n and the degrees of freedom leave them out too."
+        )
+    context = context.doubting_thin_domains().doubting(
+        np.unique(layout.domain[undefined]),
+        "The function gives no finite value for some estimate in {}, which is NaN. Look for missing values there.",
+    )
+    facts = dict(context.facts)
+    if statistic.refit is None or not isinstance(measuring, ReplicatedDesign):
+        facts["Variance"] += "; linearised with the given influence values"
+    se = np.where(undefined, np.nan, np.sqrt(measured.variance))
+    context = replace(context, facts=facts, gaps_explained=True)
+    basis = basis_of(context, scope, statistic, measured.estimate, se, "signed")
+    return Estimates(
+        "Statistic", basis.context, layout, measured.estimate, se, covariance_of(measured), **basis.options
+    )
 
 
 def _named(output: Any) -> dict[str, Any]:
@@ -46,7 +91,7 @@ def _numbers(output: Any) -> dict[str, float]:
     return {name: value if np.isfinite(value) else np.nan for name, value in found.items()}
 
 
-class UserStatistic:
+class _UserStatistic:
     def __init__(self, function: UserFunction, frame: pd.DataFrame, scope: Scope, context: Context) -> None:
         self._function = function
         self._scope = scope

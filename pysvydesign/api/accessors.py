@@ -1,30 +1,18 @@
 """R's accessors: `coef`, `SE`, `vcov`, `confint`, `cv`, `deff`, `degf` and `unwtd_count`."""
 
-from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pysvydesign.analysis.context import context_of
-from pysvydesign.arrays import Floats
+from pysvydesign.analysis.counts import row_counts
 from pysvydesign.design.selection import read_columns, select
 from pysvydesign.design.survey_design import SurveyDesign, state_of
-from pysvydesign.errors import SurveyError, listing, warn
+from pysvydesign.errors import SurveyError, warn
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.hypothesis import Hypothesis
-from pysvydesign.results.layout import Layout
-
-
-@dataclass(frozen=True)
-class _NoCovariance:
-    size: int
-
-    def __call__(self) -> Floats:
-        return np.zeros((self.size, self.size))
+from pysvydesign.results.lookup import rows_named
 
 
 def _member(result: Any, name: str, function: str) -> Any:
@@ -154,22 +142,7 @@ def confint(
     limits = _member(result, "confint", "confint")(**options)
     if parm is None:
         return limits
-    labels = limits.index.to_frame().astype(str)
-    rows = []
-    for name in np.ravel(np.array(parm, dtype=object)):
-        found = np.flatnonzero((labels == name).any(axis=1))
-        if "at" in labels and isinstance(name, Real):
-            found = np.flatnonzero(limits.index.get_level_values("at") == name)
-            if not len(found):
-                raise SurveyError(
-                    f"The curve has no estimate at {name}. Give those points as at= to the function that made it. "
-                    "For a level, write level=."
-                )
-        if not len(found):
-            known = dict.fromkeys(labels.to_numpy().ravel())
-            raise SurveyError(f"parm takes names among {listing(known, 12)}, not {name!r}. For a level, write level=.")
-        rows += found.tolist()
-    return limits.iloc[rows]
+    return limits.iloc[rows_named(limits.index, parm)]
 
 
 @takes_r_arguments
@@ -294,9 +267,4 @@ def unwtd_count(
     """
     state = state_of(design)
     selection = select(state, read_columns(state, formula), by, na_rm)
-    counts = selection.scope.respondents.astype(float)
-    # A count is exact, so it needs no degrees of freedom and no rows.
-    context = context_of(state, selection, {"Estimator": "the number of rows", "Variance": "none"})
-    context = replace(context, df=np.full(len(counts), np.inf), gaps_explained=True, footprint=None)
-    layout = Layout.of_names(["counts"], len(counts))
-    return Estimates("Unweighted count", context, layout, counts, np.zeros(len(counts)), _NoCovariance(len(counts)))
+    return row_counts(state, selection)

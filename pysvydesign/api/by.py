@@ -4,15 +4,10 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from pysvydesign.analysis.context import context_of
-from pysvydesign.design.selection import select
+from pysvydesign.analysis.subsets import stacked_by_subset
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.progress import progress
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.presentation import add_vartypes
 
@@ -76,19 +71,4 @@ def svyby(
         add_vartypes(result, vartype)
         return result
     add_vartypes(None, vartype)
-    state = state_of(design)
-    selection = select(state, [], by, options.get("na_rm", True))
-    context = context_of(state, selection, {})
-    scope = selection.scope
-    frames = []
-    for domain in progress(range(scope.count), "Domains"):
-        mask = np.zeros(len(state.frame), dtype=bool)
-        mask[scope.rows.take(np.arange(len(mask)))[scope.members(domain)]] = True
-        try:
-            result = FUN(formula, design.subset(mask), **options)
-        except SurveyError as error:
-            raise SurveyError(f"In {context.describe(domain)}: {error}") from error
-        frame = result.to_frame() if hasattr(result, "to_frame") else pd.DataFrame({"estimate": np.ravel(result)})
-        labels = pd.DataFrame(context.by_columns(np.full(len(frame), domain)))
-        frames.append(pd.concat([labels, frame.reset_index(drop=True)], axis=1))
-    return pd.concat(frames, ignore_index=True)
+    return stacked_by_subset(lambda subset: FUN(formula, subset, **options), design, by, options.get("na_rm", True))

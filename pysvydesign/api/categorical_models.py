@@ -16,10 +16,10 @@ from pysvydesign.formula.columns import Factor
 from pysvydesign.formula.labels import label_text
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.r_arguments import takes_r_arguments
-from pysvydesign.results.glm import ThroughLink
 from pysvydesign.results.models.coefficients import ModelEstimates
 from pysvydesign.results.models.fit import Kind, Outputs
 from pysvydesign.results.models.forest import THRESHOLDS
+from pysvydesign.results.models.links import ThroughLink
 from pysvydesign.variance import intervals
 
 _LINKS = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog", "cauchit": "cauchit"}

@@ -1,20 +1,13 @@
 """`svycontrast` and `svypairwise`."""
 
-import numbers
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
-from pysvydesign.analysis import pairs
-from pysvydesign.analysis.contrasts import Names, read_contrast
-from pysvydesign.errors import SurveyError, check_choice
+from pysvydesign.analysis.contrasts import Names, contrasted
+from pysvydesign.analysis.pairs import Adjustment, pairwise_differences
+from pysvydesign.errors import check_choice
 from pysvydesign.r_arguments import takes_r_arguments
-from pysvydesign.results.derived import derive, gradient_matrix, record_of
+from pysvydesign.results.derived import record_of
 from pysvydesign.results.estimates import Estimates
-from pysvydesign.results.layout import Layout
-from pysvydesign.variance.replicated import DeviationCovariance
 
 
 @takes_r_arguments
@@ -52,43 +45,10 @@ def svycontrast(stat: Estimates, contrasts: Any, *, method: Literal["delta", "re
     """
     source = record_of(stat, "svycontrast")
     check_choice("method", method, ("delta", "replicates"))
-    if isinstance(contrasts, str):
-        contrasts = {contrasts: contrasts}
-    elif isinstance(contrasts, list | tuple) and contrasts and all(isinstance(own, str) for own in contrasts):
-        contrasts = {own: own for own in contrasts}
-    elif not isinstance(contrasts, Mapping) or all(isinstance(own, numbers.Real) for own in contrasts.values()):
-        contrasts = {"contrast": contrasts}
-    names = Names(stat.estimate.index)
-    parts = {str(name): read_contrast(contrast, names) for name, contrast in contrasts.items()}
-    estimate = np.array([part(source.estimate[None, part.rows])[0] for part in parts.values()])
-    for (name, part), value in zip(parts.items(), estimate, strict=True):
-        if np.isnan(value) or np.isnan(source.se[part.rows]).any():
-            raise SurveyError(
-                f"The contrast {name!r} is undefined at these estimates, or uses one whose standard error is NaN."
-            )
-
-    replicates = None
-    if method == "replicates":
-        if source.replicates is None:
-            raise SurveyError('This result keeps no replicate estimates. Use the default method="delta".')
-        values = np.column_stack([part(source.replicates.values[:, part.rows]) for part in parts.values()])
-        if np.isnan(values).any():
-            raise SurveyError('A contrast is undefined in some replicates. Use the default method="delta".')
-        replicates = DeviationCovariance.of(values, estimate, source.replicates.replication)
-
-    how = "by the delta method" if replicates is None else "on each replicate"
-    compared = [f"{name} = {part.describe(names)}" for name, part in parts.items() if name != part.expression]
-    facts = {"Contrast": f"of {source.title.lower()}, {how}"}
-    if compared:
-        facts["Compared"] = "; ".join(compared)
-    slopes = [part.gradient(source.estimate[part.rows], source.se[part.rows]) for part in parts.values()]
-    gradients = gradient_matrix([part.rows for part in parts.values()], slopes, len(stat))
-    return Estimates.of(
-        derive(source, "Contrast", Layout.of_names(list(parts)), facts, estimate, gradients, replicates)
-    )
+    return Estimates.of(contrasted(source, Names(stat.estimate.index), contrasts, method == "replicates"))
 
 
-def svypairwise(result: Estimates, *, adjust: pairs.Adjustment = "holm") -> Estimates:
+def svypairwise(result: Estimates, *, adjust: Adjustment = "holm") -> Estimates:
     """The difference between every two domains, the second less the first, with p-values adjusted for their number.
 
     Parameters
@@ -122,23 +82,4 @@ def svypairwise(result: Estimates, *, adjust: pairs.Adjustment = "holm") -> Esti
     1     E      M     -50.5
     2     H      M      44.0
     """
-    source = record_of(result, "svypairwise")
-    name = pairs.read_adjustment(adjust)
-    paired = pairs.Pairs.of(source)
-    rows = np.column_stack([paired.first, paired.second])
-    gradients = gradient_matrix(rows, np.tile([-1.0, 1.0], (len(rows), 1)), len(result))
-    estimate = source.estimate[paired.second] - source.estimate[paired.first]
-    facts = {
-        "Contrast": f"of {source.title.lower()}, the second less the first",
-        "p-values": f"{pairs.TITLES[name]}; limits are not adjusted",
-    }
-    record = derive(source, "Pairwise differences", paired.layout, facts, estimate, gradients)
-    tests = Estimates.of(record).test()
-    unadjusted = tests["pvalue"].to_numpy()
-    extra = {
-        **record.extra,
-        "statistic": tests["statistic"].to_numpy(),
-        "pvalue": pairs.adjusted(unadjusted, paired.family, name),
-        "unadjusted_pvalue": unadjusted,
-    }
-    return Estimates.of(replace(record, extra=extra))
+    return Estimates.of(pairwise_differences(record_of(result, "svypairwise"), adjust))

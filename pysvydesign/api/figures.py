@@ -1,84 +1,21 @@
 """Weighted pictures of the data: `svyboxplot`, `svyqqplot` and `svyplot`."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from pysvydesign.analysis.describing import design_of, present_only
-from pysvydesign.api.glm import svyglm
-from pysvydesign.arrays import Floats
+from pysvydesign.analysis.figures import Samples, Scatter, weighted_quantiles
 from pysvydesign.design.options import Inference
-from pysvydesign.design.selection import Selection, read_model_columns, read_numbers, select
-from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError, check_choice, check_count, counted
-from pysvydesign.estimators.quantile import rules
-from pysvydesign.estimators.quantile.weighted import WeightedQuantile
-from pysvydesign.formula.columns import Number, as_factor, as_number
-from pysvydesign.formula.labels import label_text
-from pysvydesign.formula.terms import FormulaLike, parse
+from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.results.plot_options import styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BUBBLES = 2_000
-
-
-def _caption(selection: Selection, state: State, *words: str) -> str:
-    rows = len(state.frame) if state.eligible is None else len(state.eligible)
-    lost = rows - len(selection.scope.weights)
-    return "; ".join(filter(None, [*words, f"{counted(lost, 'incomplete row')} left out" if lost else ""]))
-
-
-def _select(state: State, columns: list) -> Selection:
-    selection = select(state, columns, None, True)
-    if not len(selection.scope.weights):
-        raise SurveyError("No row has a value of every variable, so there is nothing to draw. Check the subset.")
-    if selection.scope.weights.min() < 0:
-        raise SurveyError("Some weights are negative, which a picture cannot show. Calibrate within bounds.")
-    return selection
-
-
-@dataclass(frozen=True)
-class _Samples:
-    """A measurement's values and weights in each group."""
-
-    name: str
-    by: str
-    groups: dict[str, tuple[Floats, Floats]]
-    caption: str
-
-    @classmethod
-    def read(cls, formula: FormulaLike, state: State) -> "_Samples":
-        if parse(formula, state.frame.columns).response:
-            response, parsed = read_model_columns(state, formula)
-            numbers = [as_number(response, "for this figure")]
-            factors = [present_only(state, state.evaluator.factor(term)) for term in parsed.terms]
-        else:
-            numbers = read_numbers(state, formula)
-            factors = []
-        if len(numbers) > 1 or len(factors) > 1:
-            raise SurveyError('This figure takes "~y" or "y ~ group". Cross several groupings with interaction().')
-        selection = _select(state, [*numbers, *factors])
-        values = selection.values(0)
-        weights = selection.scope.weights
-        name = state.labels.get(numbers[0].name) or numbers[0].name
-        if not factors:
-            return cls(name, "", {"": (values, weights)}, _caption(selection, state))
-        group = as_factor(selection.columns[1]).trimmed()
-        groups = {
-            label_text(label): (values[group.codes == code], weights[group.codes == code])
-            for code, label in enumerate(group.labels)
-        }
-        return cls(name, state.labels.get(group.name) or group.name, groups, _caption(selection, state))
-
-
-def _quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
-    return WeightedQuantile.of(values, weights, rules.math)(shares[None])[0]
 
 
 @styled()
@@ -118,16 +55,16 @@ def svyboxplot(
     from pysvydesign.results.plots import data
 
     check_choice("outliers", outliers, (True, False))
-    samples = _Samples.read(formula, state_of(design))
+    samples = Samples.read(formula, state_of(design))
     boxes = {}
     for name, (values, weights) in samples.groups.items():
-        first, median, third = _quantiles(values, weights, np.array([0.25, 0.5, 0.75]))
+        first, median, third = weighted_quantiles(values, weights, np.array([0.25, 0.5, 0.75]))
         reach = 1.5 * (third - first)
         inside = (values >= first - reach) & (values <= third + reach)
         beyond = np.unique(values[~inside]) if outliers else np.empty(0)
         boxes[name] = data.Box(values[inside].min(), first, median, third, values[inside].max(), beyond)
-    words = ["Weighted quartiles", "" if outliers else "outliers not drawn", samples.caption]
-    return data.boxes(ax, boxes, samples.name, samples.by, "; ".join(filter(None, words)), log)
+    caption = _caption("Weighted quartiles", "" if outliers else "outliers not drawn", samples.left_out)
+    return data.boxes(ax, boxes, samples.name, samples.by, caption, log)
 
 
 @styled()
@@ -165,13 +102,13 @@ def svyqqplot(formula: FormulaLike, design: SurveyDesign, *, ax: "Axes | None" =
     """
     from pysvydesign.results.plots import data
 
-    samples = _Samples.read(formula, state_of(design))
+    samples = Samples.read(formula, state_of(design))
     count = min(99, *(len(values) for values, _ in samples.groups.values()))
     shares = np.arange(1, count + 1) / (count + 1)
-    found = {name: _quantiles(*sample, shares) for name, sample in samples.groups.items()}
-    caption = "; ".join(filter(None, [counted(count, "weighted quantile"), samples.caption]))
+    found = {name: weighted_quantiles(*sample, shares) for name, sample in samples.groups.items()}
+    caption = _caption(counted(count, "weighted quantile"), samples.left_out)
     if not samples.by:
-        quartiles = _quantiles(*samples.groups[""], np.array([0.25, 0.75]))
+        quartiles = weighted_quantiles(*samples.groups[""], np.array([0.25, 0.75]))
         return data.against_normal(ax, special.ndtri(shares), found[""], quartiles, samples.name, caption, log)
     if len(found) < 2:
         raise SurveyError(f'{samples.by!r} has one group here. Write "~y" to compare with the normal distribution.')
@@ -232,53 +169,20 @@ def svyplot(
     from pysvydesign.results.plots import data
 
     check_choice("kind", kind, (None, "bubble", "hex"))
-    state = state_of(design).inferring(inference, "classical")
-    response, parsed = read_model_columns(state, formula)
-    if len(parsed.terms) != 1:
-        raise SurveyError('svyplot takes one measurement on each side of ~, as in "y ~ x".')
-    remedy = "for a scatter plot (svyboxplot takes categories)"
-    columns = [as_number(own, remedy) for own in (state.evaluator.column(parsed.terms[0]), response)]
-    selection = _select(state, columns)
-    x = selection.values(0)
-    y = selection.values(1)
+    scatter = Scatter.read(formula, state_of(design).inferring(inference, "classical"), log)
+    selection = scatter.selection
     weights = selection.scope.weights
-    for column, values in zip(columns, (x, y), strict=True):
-        if log and values.min() <= 0:
-            raise SurveyError(f'log=True needs positive values. Use design.subset("{column.name} > 0").')
-
     curve = None
+    shading = ""
     if smooth is not None:
-        ends = _quantiles(x, weights, np.array([0.01, 0.99]))
-        curve = _spline(state, selection, ends, check_count("smooth", smooth), level, log)
-    names = [state.labels.get(column.name) or column.name for column in columns]
-    is_binned = kind == "hex" or (kind is None and len(x) > _MOST_BUBBLES)
-    words = ["" if curve is None else plots.shading(level, False), "shade: weight" if is_binned else "area: weight"]
-    ax = data.scatter(ax, x, y, weights, curve, is_binned, log)
-    return plots.finish(ax, names[0], names[1], _caption(selection, state, *words))
+        curve = scatter.spline(check_count("smooth", smooth), level)
+        shading = plots.shading(level, False)
+    is_binned = kind == "hex" or (kind is None and len(weights) > _MOST_BUBBLES)
+    ax = data.scatter(ax, selection.values(0), selection.values(1), weights, curve, is_binned, log)
+    x_name, y_name = scatter.names
+    caption = _caption(shading, "shade: weight" if is_binned else "area: weight", scatter.left_out)
+    return plots.finish(ax, x_name, y_name, caption)
 
 
-def _spline(state: State, selection: Selection, ends: Floats, df: int, level: float, log: bool) -> Floats:
-    """Four rows: the points, and the fit and its limits there."""
-    columns = []
-    for position, name in enumerate("xy"):
-        values = np.full(len(state.frame), np.nan)
-        rows = slice(None) if selection.scope.rows.index is None else selection.scope.rows.index
-        values[rows] = np.log(selection.values(position)) if log else selection.values(position)
-        columns.append(Number(name, values))
-    low, high = np.log(ends) if log else ends
-    grid = np.linspace(low, high, 100)
-    design_df = float(selection.scope.df[0])
-    own_df = design_df if design_df > 0 and not state.robust else None
-    if (distinct := len(np.unique(selection.values(0)))) <= df:
-        way_out = f"smooth={distinct - 1} or smooth=None" if distinct > 1 else "smooth=None"
-        raise SurveyError(
-            f"{selection.columns[0].name!r} has {counted(distinct, 'distinct value')}, too few for a smoother with "
-            f"smooth={df}. Pass {way_out}, or use svyboxplot."
-        )
-    try:
-        fit = svyglm(f"y ~ ns(x, df = {df})", design_of(state, columns), df=own_df)
-        predicted = fit.predict(pd.DataFrame({"x": grid})).to_frame(level)
-    except SurveyError as error:
-        raise SurveyError(f"The smoother cannot be fitted: lower smooth=, or pass smooth=None. {error}") from error
-    curve = np.vstack([grid, predicted[["estimate", "lower", "upper"]].to_numpy().T])
-    return np.exp(curve) if log else curve
+def _caption(*parts: str) -> str:
+    return "; ".join(filter(None, parts))

@@ -1,50 +1,30 @@
 """`svymean`, `svytotal`, `svyratio`, `svyvar`, `svycorr` and `svyciprop`."""
 
-from typing import Any, Literal, TypeAlias
-
-import numpy as np
+from typing import Any, Literal, TypeAlias, get_args
 
 from pysvydesign.analysis.plain_estimates import estimates_of
-from pysvydesign.analysis.request import Request
-from pysvydesign.analysis.tallies import as_binary, scales_of_means, tally_of
+from pysvydesign.analysis.proportions import ProportionMethod, proportions_of, traits_of
 from pysvydesign.design.options import Inference
-from pysvydesign.design.selection import Selection, read_columns, read_numbers, select
+from pysvydesign.design.selection import read_columns, read_numbers, select
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError, check_choice, check_count
 from pysvydesign.estimators.association import Correlations, fisher_limits
-from pysvydesign.estimators.means import Mean, Ratio
+from pysvydesign.estimators.means import Ratio
 from pysvydesign.estimators.moments import Covariances
-from pysvydesign.estimators.proportions import ReplicatedLogit
-from pysvydesign.formula.columns import Factor, Number
-from pysvydesign.formula.operations import which_is_true
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.methods.registry import MEANS, MeanMethod
+from pysvydesign.methods.means.call import MeanCall
+from pysvydesign.methods.registry import MeanMethod
 from pysvydesign.on_engine.dispatch import works_on_engines
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Layout
 from pysvydesign.results.presentation import takes_level_and_df
 from pysvydesign.results.ratios import TotalRatioEstimates
-from pysvydesign.variance import intervals
-from pysvydesign.variance.contract import Total
-from pysvydesign.variance.replicated import ReplicatedScope
-from pysvydesign.variance.tally import Tally
 
 DesignEffect: TypeAlias = bool | Literal["replace"]
 MeanVariance: TypeAlias = Literal["linearised", "plain", "conditional", "unconditional"]
-ProportionMethod: TypeAlias = Literal["logit", "xlogit", "beta", "wilson", "likelihood", "asin", "mean"]
-
 _MOST_CORRELATED = 50
-_PROPORTION_METHODS: dict[str, intervals.Interval] = {
-    "logit": intervals.logit,
-    "xlogit": intervals.logit,
-    "beta": intervals.beta,
-    "wilson": intervals.wilson,
-    "likelihood": intervals.likelihood,
-    "asin": intervals.arcsine,
-    "mean": intervals.wald,
-}
 
 
 @takes_r_arguments
@@ -127,9 +107,8 @@ def svymean(
       variable  estimate    se   lower   upper  df    n
     0    api00    670.81  30.1  609.93  731.69  39  126
     """
-    return _mean_or_total(
-        formula, design, by, na_rm, deff, method, aux, population, variance, options, inference, total=False
-    )
+    call = MeanCall(formula, by, na_rm, deff, method, aux, population, variance, inference, options)
+    return call.estimate(state_of(design), total=False)
 
 
 @takes_r_arguments
@@ -184,37 +163,8 @@ def svytotal(
     >>> svytotal("~stype", datasets.schools_design()).estimate.round(1).tolist()
     [3493.6, 688.9, 946.2]
     """
-    return _mean_or_total(
-        formula, design, by, na_rm, deff, method, aux, population, variance, options, inference, total=True
-    )
-
-
-def _mean_or_total(
-    formula: FormulaLike,
-    design: SurveyDesign,
-    by: FormulaLike | None,
-    na_rm: bool,
-    deff: DesignEffect,
-    method: str | None,
-    aux: FormulaLike | None,
-    population: Any,
-    variance: MeanVariance | None,
-    options: dict[str, Any],
-    inference: Inference | None,
-    total: bool,
-) -> Estimates:
-    estimator = MEANS.choose(method, aux, options)
-    state = state_of(design).inferring(inference, "classical" if estimator is MEANS.default else "robust")
-    request = Request.read(state, formula, by, na_rm, estimator.name, aux, population, numeric=False)
-    plan = estimator.fit(request, options, variance, total)
-    selection = select(state, request.columns, by, na_rm, plan.variance)
-    tally, shift, layout = tally_of(selection, centre=not total and plan.ratio is None)
-    statistic = Total(tally) if total else Mean(tally, shift)
-    scale = np.array("amount") if total else scales_of_means(selection, layout)
-    has_categories_only = layout.points is not None and (scale == "share").all()
-    title = "Total" if total else "Proportion" if has_categories_only else "Mean"
-    chosen = statistic if plan.ratio is None else plan.ratio(selection, tally)
-    return estimates_of(title, plan.facts, state, selection, chosen, layout, deff, plan.notes, scale=scale)
+    call = MeanCall(formula, by, na_rm, deff, method, aux, population, variance, inference, options)
+    return call.estimate(state_of(design), total=True)
 
 
 @takes_r_arguments
@@ -271,7 +221,8 @@ def svyratio(
     Name: estimate, dtype: float64
     """
     state = state_of(design).inferring(inference, "classical")
-    above, below = read_numbers(state, numerator, "numerator"), read_numbers(state, denominator, "denominator")
+    above = read_numbers(state, numerator, "numerator")
+    below = read_numbers(state, denominator, "denominator")
     check_choice("separate", separate, (False, True))
     selection = select(state, [*above, *below], _strata_of(state, by) if separate else by, na_rm)
     values = [selection.values(position) for position in range(len(selection.columns))]
@@ -450,27 +401,8 @@ def svyciprop(
     >>> svyciprop("~I(api00 > 800)", datasets.schools_design(), method="beta").confint().round(2).values.tolist()
     [[0.12, 0.46]]
     """
-    check_choice("method", method, _PROPORTION_METHODS)
+    check_choice("method", method, get_args(ProportionMethod))
     state = state_of(design).inferring(inference, "classical")
     selection = select(state, read_columns(state, formula), by, na_rm)
-    tally, layout = _traits(selection)
-    facts = {"Estimator": "Hájek", "Intervals": method}
-    interval = intervals.ForProportion(_PROPORTION_METHODS[method])
-    statistic = Mean(tally)
-    if method == "logit" and isinstance(selection.scope, ReplicatedScope) and not state.robust:
-        interval = intervals.ForProportion(ReplicatedLogit.of(selection.scope, statistic))
-    is_named = _PROPORTION_METHODS[method] is not intervals.logit
-    return estimates_of("Proportion", facts, state, selection, statistic, layout, interval=interval, is_named=is_named)
-
-
-def _traits(selection: Selection) -> tuple[Tally, Layout]:
-    """A column for each condition; or, if some factor has more than two categories, for each category."""
-    for column in selection.columns:
-        if isinstance(column, Number) and ((column.values != 0) & (column.values != 1)).any():
-            advice = which_is_true(column)
-            raise SurveyError(f"svyciprop needs 0 or 1, or true or false, which {column.name!r} is not. {advice}")
-    if any(isinstance(column, Factor) and len(column.trimmed().labels) > 2 for column in selection.columns):
-        tally, _, layout = tally_of(selection, centre=False)
-        return tally, layout
-    names, values = zip(*map(as_binary, selection.columns), strict=True)
-    return Tally.of_columns(values), Layout.of_names(list(names), selection.scope.count)
+    tally, layout = traits_of(selection)
+    return proportions_of(state, selection, tally, layout, method, {"Intervals": method})

@@ -2,14 +2,11 @@
 
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from pysvydesign.analysis.model_fit import narrowed
+from pysvydesign.analysis.model_comparison import akaike_table, margins_of_added_term, nested_test, sequential_tests
 from pysvydesign.errors import SurveyError, check_choice, check_number
-from pysvydesign.formula.matrix import INTERCEPT
-from pysvydesign.formula.predictors import columns_read
-from pysvydesign.formula.terms import FormulaLike, some_terms
+from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.hypothesis import Hypothesis
@@ -105,24 +102,9 @@ def anova(
     """
     check_choice("method", method, TESTS)
     first = _model(fit, "anova").only_fit("anova")
-    model, _ = first.single("anova")
-    if other is not None:
-        second = _model(other, "anova").only_fit("anova")
-        smaller, larger = sorted([first, second], key=lambda own: own.single("anova")[0].size)
-        terms = [" + ".join(term.name for term in own.predictors.matrix.formula.terms) for own in (larger, smaller)]
-        return TESTS[method](larger, term_tests.nesting(larger, smaller), f"{terms[0]}, against {terms[1] or 1}", df)
-
-    owners = np.array(first.predictors.owners)
-    rows = {}
-    for name in dict.fromkeys(owners[model.basis.kept].tolist()):
-        if name != INTERCEPT:
-            columns = np.flatnonzero(owners == name)
-            own = first if columns[-1] + 1 == len(owners) else narrowed(first, columns[-1] + 1)
-            rows[name] = TESTS[method](own, term_tests.constraints_on(own, columns, "anova"), name, df).to_frame()
-    if not rows:
-        raise SurveyError("The model has no terms to test.")
-    table = pd.concat(rows.values()).set_axis(pd.Index(list(rows), name="term"))
-    return table.astype({"df": int})
+    if other is None:
+        return sequential_tests(first, method, df)
+    return nested_test(first, _model(other, "anova").only_fit("anova"), method, df)
 
 
 @takes_r_arguments
@@ -158,13 +140,9 @@ def AIC(*fits: ModelEstimates, k: float = 2) -> Any:
     own = [_model(fit, "AIC").only_fit("AIC") for fit in fits]
     if not own:
         raise SurveyError("AIC needs at least one fitted model.")
-    for other in own[1:]:
-        term_tests.require_comparable(own[0], other, "AIC")
-    rows = [criteria.akaike(fit, k) for fit in own]
-    if len(rows) == 1:
-        return pd.Series(rows[0])
-    names = [" + ".join(term.name for term in fit.predictors.matrix.formula.terms) or "1" for fit in own]
-    return pd.DataFrame(rows, index=pd.Index(names, name="model"))
+    if len(own) == 1:
+        return pd.Series(criteria.akaike(own[0], k))
+    return akaike_table(own, k)
 
 
 @takes_r_arguments
@@ -230,16 +208,4 @@ def svypredmeans(adjustmodel: ModelEstimates, groupfactor: FormulaLike, *, predi
     3
     """
     fit = _model(adjustmodel, "svypredmeans").only_fit("svypredmeans")
-    if fit.with_terms is None:
-        raise SurveyError("svypredmeans takes a model from svyglm. For others, add the term and use margins().")
-    term, *others = some_terms(groupfactor, fit.with_terms.columns, "groupfactor")
-    names = columns_read(term.split(), fit.with_terms.columns)
-    if others or len(term.parts) > 1 or (predictat is not None and len(names) != 1):
-        raise SurveyError('groupfactor must be one term, such as "~race" or, without predictat, "~interaction(a, b)".')
-    if shared := [name for name in names if name in fit.data.columns]:
-        raise SurveyError(f"{shared[0]!r} is in the model already. Use the model's margins().")
-    text = f"`{term.name}`" if term.is_column else term.name
-    larger = fit.with_terms(text)
-    if predictat is not None:
-        return larger.margins(at={names[0]: predictat})
-    return larger.margins(f"~{text}")
+    return margins_of_added_term(fit, groupfactor, predictat)

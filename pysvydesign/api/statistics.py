@@ -1,26 +1,18 @@
 """`svystat` and `withReplicates`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pysvydesign.analysis.context import context_of, covariance_of
-from pysvydesign.analysis.user_statistic import UserFunction, UserStatistic
+from pysvydesign.analysis.user_statistic import UserFunction, estimates_of_function
 from pysvydesign.arrays import Floats, Seed
-from pysvydesign.design.automatic_replicates import with_replicates
 from pysvydesign.design.options import Inference
-from pysvydesign.design.selection import select
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.estimates import Estimates
-from pysvydesign.results.inference import basis_of
-from pysvydesign.results.layout import Layout
-from pysvydesign.variance.replicated import ReplicatedDesign
 
 
 @takes_r_arguments
@@ -84,37 +76,7 @@ def svystat(
     if not callable(function) or not (influence is None or callable(influence)):
         raise SurveyError("svystat takes a function(data, weights) and then the design; influence= is a function too.")
     state = state_of(design).inferring(inference, "classical")
-    measuring = state.design
-    notes: list[str] = []
-    if influence is None and not isinstance(measuring, ReplicatedDesign):
-        measuring, notes = with_replicates(state, rng)
-    selection = select(state, [], by, na_rm, measuring)
-    scope = selection.scope
-    context = context_of(state, selection, {"Estimator": "the user's function"}, notes)
-
-    user = UserStatistic(function, state.frame, scope, context)
-    statistic = user.replicated() if influence is None else user.linearised(influence)
-    measured = scope.measure(statistic)
-    layout = Layout.of_names(user.names, scope.count)
-    undefined = np.isnan(measured.estimate)
-    if undefined.all():
-        raise SurveyError(
-            "The function gives NaN or infinity. It gets rows with missing values too: leave them out with "
-            "design.subset(), so that n and the degrees of freedom leave them out too."
-        )
-    context = context.doubting_thin_domains().doubting(
-        np.unique(layout.domain[undefined]),
-        "The function gives no finite value for some estimate in {}, which is NaN. Look for missing values there.",
-    )
-    facts = dict(context.facts)
-    if statistic.refit is None or not isinstance(measuring, ReplicatedDesign):
-        facts["Variance"] += "; linearised with the given influence values"
-    se = np.where(undefined, np.nan, np.sqrt(measured.variance))
-    context = replace(context, facts=facts, gaps_explained=True)
-    basis = basis_of(context, scope, statistic, measured.estimate, se, "signed")
-    return Estimates(
-        "Statistic", basis.context, layout, measured.estimate, se, covariance_of(measured), **basis.options
-    )
+    return estimates_of_function(function, influence, state, by, na_rm, rng)
 
 
 @takes_r_arguments

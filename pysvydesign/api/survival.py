@@ -2,27 +2,21 @@
 
 from typing import Any, Literal
 
-import numpy as np
-
-from pysvydesign.analysis.context import context_of
 from pysvydesign.analysis.log_rank import log_rank_test
 from pysvydesign.analysis.model_builders import BuildCox
 from pysvydesign.analysis.model_fit import fit_model
 from pysvydesign.analysis.model_frame import ModelFormula, ModelFrame
 from pysvydesign.analysis.responses import check_events, spells_of, survival_columns
+from pysvydesign.analysis.survival_curves import survival_curves
 from pysvydesign.design.options import Inference
-from pysvydesign.design.selection import select
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.errors import SurveyError, check_choice, check_df, check_number
-from pysvydesign.estimators.models.risk_sets import RiskSets
-from pysvydesign.estimators.models.survival import ProductLimit
-from pysvydesign.formula.matrix import parts_of
-from pysvydesign.formula.terms import FormulaLike, one_sided
+from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.hypothesis import Hypothesis
 from pysvydesign.results.models.cox import CoxEstimates
 from pysvydesign.results.models.fit import Kind, Outputs
-from pysvydesign.results.models.survival import SurvivalEstimates, read_times
+from pysvydesign.results.models.survival import SurvivalEstimates
 
 
 @takes_r_arguments
@@ -80,29 +74,7 @@ def svykm(
     (1.0, True)
     """
     read = ModelFormula.read(formula, design, subset, inference)
-    groups = [*parts_of(read.right), *one_sided(by, read.state.frame.columns, "by")]
-    texts = [f"`{term.name}`" if term.is_column else term.name for term in groups]
-    selection = select(read.state, survival_columns(read), texts or None, na_rm)
-    scope = selection.scope
-    if not len(scope.weights):
-        raise SurveyError("No row has both a time and an event or censoring. Check the columns and the subset.")
-    spells, facts = spells_of(selection.columns)
-    curves = {
-        domain: ProductLimit(scope.only(domain), RiskSets(spells.take(scope.members(domain))))
-        for domain in np.flatnonzero(scope.sizes).tolist()
-    }
-    context = context_of(read.state, selection, facts)
-    context = context.doubting(
-        np.array([domain for domain, curve in curves.items() if len(curve.times) == 1]),
-        "No event occurs in {}, so survival there is 1, with a limit that rests on the number of rows alone.",
-    )
-    context = context.doubting(
-        np.array([domain for domain, curve in curves.items() if curve.empties_early]),
-        "In {}, everyone at risk has the event before others have entered, so the curve is 0 from then on. Start "
-        "follow-up later, when more are at risk.",
-    )
-    points = None if at is None else read_times(at, "at")
-    return SurvivalEstimates("Survival", context, scope, [read.response.name], [curves], points, interval_type)
+    return survival_curves(read, by, na_rm, at, interval_type)
 
 
 @takes_r_arguments

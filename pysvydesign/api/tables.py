@@ -1,35 +1,18 @@
 """`svytable`, `svychisq` and `svygofchisq`."""
 
-import math
-from typing import Any, Literal, TypeAlias
+from typing import Any, get_args
 
-import numpy as np
-
-from pysvydesign.analysis.context import context_of
-from pysvydesign.analysis.crossing import Crossed, check_margins, check_size, check_varies, rao_scott, read_shares, wald
+from pysvydesign.analysis.crossing import Crossed
+from pysvydesign.analysis.table_tests import TableStatistic, goodness_of_fit_test, independence_test
 from pysvydesign.design.options import Inference
 from pysvydesign.design.survey_design import SurveyDesign
-from pysvydesign.errors import SurveyError, check_choice, check_number, listing
-from pysvydesign.estimators import association
-from pysvydesign.formula.labels import label_text
+from pysvydesign.errors import SurveyError, check_choice, check_number
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.on_engine.dispatch import works_on_engines
 from pysvydesign.r_arguments import takes_r_arguments
-from pysvydesign.results.hypothesis import Hypothesis, f_tail, require_df, wald_chi_square
+from pysvydesign.results.hypothesis import Hypothesis
 from pysvydesign.results.presentation import takes_level_and_df
 from pysvydesign.results.table import TableEstimates
-from pysvydesign.variance.contract import Total
-
-TableStatistic: TypeAlias = Literal["F", "Chisq", "Wald", "adjWald", "lincom", "saddlepoint"]
-
-_TESTS = {
-    "F": "Rao-Scott F",
-    "Chisq": "Pearson's χ², with the Rao-Scott correction",
-    "Wald": "Wald F",
-    "adjWald": "adjusted Wald F",
-    "lincom": "Pearson's χ², against its limiting sum of χ² terms",
-    "saddlepoint": "Pearson's χ², against a saddlepoint approximation of its limit",
-}
 
 
 @takes_r_arguments
@@ -133,28 +116,11 @@ def svychisq(
     >>> svychisq("~stype + sch.wide", datasets.schools_design()).pvalue < 0.001
     True
     """
-    check_choice("statistic", statistic, _TESTS)
+    check_choice("statistic", statistic, get_args(TableStatistic))
     crossed = Crossed.read(formula, design, None, na_rm, inference)
     if len(crossed.factors) != 2:
         raise SurveyError('svychisq tests two variables, as in "~a + b". Cross more with interaction().')
-    check_size(crossed)
-    scope, shares = crossed.selection.scope, crossed.estimates(1)
-    table = shares.record.estimate.reshape(crossed.shape)
-    check_margins(crossed, table)
-    terms, df, rows = (table.shape[0] - 1) * (table.shape[1] - 1), float(scope.df[0]), int(scope.respondents[0])
-    require_df(df, terms if "Wald" in statistic else 1, f"statistic={statistic!r}")
-    leverage = 1.0
-    if crossed.state.robust:
-        leverage = float(scope.precision.leverage[0])
-        df = max(float(scope.precision.df[0]), terms if "Wald" in statistic else 0)
-    if "Wald" in statistic:
-        measured = scope.measure(Total(crossed.tally()))
-        departures = association.departures(measured.estimate.reshape(table.shape), leverage * measured.covariance())
-        outcome = wald(wald_chi_square(*departures, "the Wald test"), terms, df, statistic == "adjWald")
-    else:
-        outcome = rao_scott(crossed, table, leverage * shares.vcov().to_numpy(), rows, df, statistic)
-    context = context_of(crossed.state, crossed.selection, {"Test": _TESTS[statistic]})
-    return Hypothesis("Test of independence", context, *outcome, shares)
+    return independence_test(crossed, statistic)
 
 
 @takes_r_arguments
@@ -201,21 +167,4 @@ def svygofchisq(
     crossed = Crossed.read(formula, design, None, na_rm, inference)
     if len(crossed.factors) != 1 or crossed.shape[0] < 2:
         raise SurveyError('svygofchisq tests one variable, as in "~a", with two or more categories in the sample.')
-    check_size(crossed)
-    wanted = read_shares(p, crossed.factors[0])
-    scope = crossed.selection.scope
-    require_df(float(scope.df[0]), 1, "a test of fit")
-    measured = scope.measure(Total(crossed.tally()))
-    size = float(measured.estimate.sum())
-    shares = crossed.estimates(1)
-    check_varies(float(np.sum(shares.record.se**2)) * size)
-    pearson, scale, df = association.goodness_of_fit(measured.estimate / size, wanted, measured.covariance(), size)
-    below = math.inf
-    if crossed.state.robust:
-        scale *= float(scope.precision.leverage[0])
-        below = df * float(scope.precision.df[0])
-    pairs = zip(crossed.factors[0].labels, wanted, strict=True)
-    facts = {"Null shares": listing((f"{label_text(label)} {share:.4g}" for label, share in pairs), 12)}
-    context = context_of(crossed.state, crossed.selection, facts | {"Scale": f"{scale:.5g}"})
-    shown_df = df if math.isinf(below) else (df, below)
-    return Hypothesis("Test of fit", context, pearson, shown_df, f_tail(pearson / (scale * df), df, below), shares)
+    return goodness_of_fit_test(crossed, p)

@@ -1,6 +1,6 @@
 """The result of `svyglm`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,32 +9,13 @@ import pandas as pd
 from pysvydesign.arrays import Floats
 from pysvydesign.errors import check_choice, listing
 from pysvydesign.estimators.models.base import LinearPredictor
-from pysvydesign.estimators.models.families import NegativeBinomial, link_named
+from pysvydesign.estimators.models.families import NegativeBinomial
 from pysvydesign.estimators.models.glm import THETA_RANGE, GeneralisedLinear
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.models.coefficients import ModelEstimates
 from pysvydesign.results.models.fit import Fit, Outputs
 from pysvydesign.results.models.predictions import predictions
-from pysvydesign.variance.intervals import Evidence
-
-
-@dataclass(frozen=True)
-class ThroughLink:
-    """Wald limits on the link's scale, taken back to the response's."""
-
-    link: str
-
-    @np.errstate(all="ignore")
-    def __call__(self, evidence: Evidence) -> tuple[Floats, Floats]:
-        link = link_named(self.link)
-        predictor = link(evidence.estimate)
-        margin = evidence.critical * evidence.se * np.abs(link.deriv(evidence.estimate))
-        ends = np.array([predictor - margin, predictor + margin])
-        if self.link in ("inverse", "sqrt"):  # these turn round at zero
-            ends = np.where(ends * predictor < 0, 1e-300 * np.sign(predictor), ends)
-        lower, upper = np.sort(link.inverse(ends), axis=0)
-        return lower, upper
 
 
 def _thetas(fit: Fit) -> Floats:

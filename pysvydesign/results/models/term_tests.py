@@ -12,7 +12,7 @@ from pysvydesign.estimators.chi_square_sums import saddlepoint_tail
 from pysvydesign.estimators.models.base import FitFailure
 from pysvydesign.estimators.models.likelihood import Likelihood
 from pysvydesign.formula.terms import FormulaLike, parse
-from pysvydesign.results.hypothesis import Hypothesis, f_tail, require_df, wald_chi_square
+from pysvydesign.results.hypothesis import Hypothesis, f_tail, f_test, require_df, wald_chi_square
 from pysvydesign.results.models.fit import Fit
 
 TestMethod: TypeAlias = Literal["Wald", "LRT"]
@@ -68,20 +68,17 @@ def _hypothesis(title: str, fit: Fit, terms: str, statistic: float, df: tuple[in
     return Hypothesis(title, context, statistic, df, pvalue)
 
 
-def _f_test(title: str, fit: Fit, terms: str, chi_square: float, count: int, df: float, hotelling: bool) -> Hypothesis:
-    statistic = chi_square / count
-    if hotelling and np.isfinite(df):  # as for Hotelling's T², each further constraint costs a degree of freedom
+def _wald(title: str, fit: Fit, terms: str, chi_square: float, count: int, df: float, hotelling: bool) -> Hypothesis:
+    if hotelling:
         require_df(np.ceil(df), count, f"a Wald test of {count} coefficients")
-        statistic *= (df - count + 1) / df
-        df = df - count + 1
-    return _hypothesis(title, fit, terms, statistic, (count, df), f_tail(statistic, count, df))
+    return _hypothesis(title, fit, terms, *f_test(chi_square, count, df, hotelling=hotelling))
 
 
 def wald_test(fit: Fit, constraints: Floats, terms: str, df: float | None) -> Hypothesis:
     below, is_own = _denominator(fit, constraints, df)
     estimate = constraints @ fit.coefficients[0].value
     chi_square = wald_chi_square(estimate, _covariance(fit, constraints), "this Wald test")
-    return _f_test("Wald test", fit, terms, chi_square, len(constraints), below, is_own)
+    return _wald("Wald test", fit, terms, chi_square, len(constraints), below, is_own)
 
 
 def design_effects(fit: Fit, constraints: Floats, what: str) -> tuple[Likelihood, Floats]:
@@ -152,47 +149,4 @@ def pooled_wald_test(fits: Sequence[Fit], constraints: Sequence[Floats], terms: 
                 large_sample = draws * (1 + 1 / count) * (1 + 1 / increase) ** 2 / 2
             observed = (1 - 2 / (below + 3)) * below / (1 + increase)
             below = float(1 / (1 / large_sample + 1 / observed))
-    return _f_test("Pooled Wald test", fits[0], terms, chi_square / (1 + increase), count, below, is_own)
-
-
-def require_comparable(one: Fit, other: Fit, what: str) -> None:
-    """That two models are of one response, on the same rows of the same design."""
-    first, _ = one.single(what)
-    second, _ = other.single(what)
-    rows = [np.arange(len(own.data)) if own.scope.rows.index is None else own.scope.rows.index for own in (one, other)]
-    if not np.array_equal(rows[0], rows[1]):
-        raise SurveyError(
-            f"The models use different rows, {len(one.data):,} and {len(other.data):,}: perhaps a variable that only "
-            "one has is missing in some. Fit both to the same rows, with design.subset()."
-        )
-    same_variance = one.context.facts["Variance"] == other.context.facts["Variance"]
-    if not same_variance or not np.array_equal(one.weights(0), other.weights(0)):
-        raise SurveyError("The models were fitted to different designs. Fit both to the same one.")
-    if not np.array_equal(first.y, second.y):
-        raise SurveyError(f"The models differ in their response or its strata, so {what} cannot compare them.")
-    are_categorical = one.kind.outputs.point_name == other.kind.outputs.point_name == "category"
-    families = [(type(own), type(getattr(own, "family", None))) for own in (first, second)]
-    if families[0] != families[1] and not are_categorical:
-        raise SurveyError(f"The models differ in their family, so {what} cannot compare them.")
-
-
-def nesting(larger: Fit, smaller: Fit) -> Floats:
-    """The constraints that make one model the other, whatever their terms are called."""
-    from scipy import linalg
-
-    require_comparable(larger, smaller, "anova")
-    large = larger.models[0]
-    small = smaller.models[0]
-    same_outputs = np.array_equal(larger.kind.outputs.points, smaller.kind.outputs.points)
-    if type(large) is not type(small) or larger.kind.link != smaller.kind.link or not same_outputs:
-        raise SurveyError("The models are not nested: they differ in their kind, link or quantiles.")
-    if not np.allclose(large.rows.offset, small.rows.offset):
-        raise SurveyError("The models are not nested: they differ in their offset.")
-    projection = np.linalg.lstsq(large.x, small.x, rcond=None)[0]
-    if np.sqrt(np.mean((small.x - large.x @ projection) ** 2, axis=0)).max(initial=0) > 1e-5:
-        raise SurveyError(
-            "The models are not nested: each has a term that the other cannot express. Compare them with AIC."
-        )
-    if projection.shape[0] == projection.shape[1]:
-        raise SurveyError("The models are the same, in other terms, so there is nothing to test.")
-    return large.in_every_equation(linalg.null_space(projection.T).T)
+    return _wald("Pooled Wald test", fits[0], terms, chi_square / (1 + increase), count, below, is_own)
