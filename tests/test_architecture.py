@@ -9,9 +9,9 @@ from pathlib import Path
 import pysvydesign
 
 SOURCE = Path(pysvydesign.__file__).parent
-LAYERS = ["errors", "r_arguments", "arrays", "extras", "progress", "summary", "lazy_table", "formula", "report"]
-LAYERS += ["variance", "design", "estimators", "engine", "results", "analysis", "methods", "on_engine", "api"]
-LAYERS += ["simulate", "datasets", "io", "symbols", "quickstart"]
+LAYERS = ["errors", "r_arguments", "arrays", "extras", "progress", "threads", "summary", "lazy_table", "formula"]
+LAYERS += ["report", "variance", "design", "estimators", "engine", "results", "analysis", "methods", "on_engine"]
+LAYERS += ["api", "simulate", "datasets", "io", "symbols", "quickstart"]
 
 
 def imports():

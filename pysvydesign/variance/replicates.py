@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -10,30 +9,21 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.progress import progress
+from pysvydesign.threads import in_threads
 from pysvydesign.variance.contract import Rows
+from pysvydesign.variance.gathered import gathered_totals, suits_gathering
 from pysvydesign.variance.tally import Tally
 
 _Result = TypeVar("_Result")
 _MOST_BLOCK = 20_000_000  # entries of a replicates × totals array
 _THREADED_ROWS = 100_000
+_FEW_COLUMNS = 3  # beyond these, reading the weights once for each costs more than gathering them
 
 
 def each_replicate(work: Callable[[int], _Result], count: int, rows: int) -> Iterator[_Result]:
-    """The results in order. numpy and scipy release the interpreter on long arrays, so a second thread pays."""
-    if rows < _THREADED_ROWS:
-        yield from progress(map(work, range(count)), "Replicates", count)
-        return
-
-    def in_pairs() -> Iterator[_Result]:
-        step = max(1, _MOST_BLOCK // rows)  # bounds how many results wait in memory
-        with ThreadPoolExecutor(1) as helper:
-            for start in range(0, count, 2 * step):
-                batch = range(start, min(start + 2 * step, count))
-                later = helper.submit(list, map(work, batch[len(batch) // 2 :]))
-                yield from map(work, batch[: len(batch) // 2])
-                yield from later.result()
-
-    yield from progress(in_pairs(), "Replicates", count)
+    """The results in order, for work on so many rows."""
+    most_waiting = 0 if rows < _THREADED_ROWS else max(1, _MOST_BLOCK // rows)
+    return progress(in_threads(work, count, most_waiting), "Replicates", count)
 
 
 class Replicates(ABC):
@@ -86,10 +76,15 @@ class Stored(Replicates):
 
     def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
         length = len(self.columns[0])
-        is_dense = all(isinstance(column, int) for column, _ in tally.entries)
-        if rows.domain is not None or not is_dense or 4 * size < length or tally.width * length > _MOST_BLOCK:
+        is_whole = tally.is_dense and rows.domain is None and 4 * size >= length
+        if is_whole and (tally.width <= _FEW_COLUMNS or length < _THREADED_ROWS):
+            yield self._dot_products(tally, rows, length)
+        elif suits_gathering(tally, rows, size) and self.count * rows.count * tally.width <= _MOST_BLOCK:
+            yield gathered_totals(self.columns, self.base, tally, rows, size)
+        else:
             yield from super().totals(tally, rows, size)
-            return
+
+    def _dot_products(self, tally: Tally, rows: Rows, length: int) -> Floats:
         totals = np.zeros((self.count, 1, tally.width))
         for column, amount in tally.entries:  # dot products run at the speed of memory
             if amount is None and rows.index is None and self.base is None:
@@ -99,7 +94,7 @@ class Stored(Replicates):
             vector[slice(None) if rows.index is None else rows.index] = 1 if amount is None else amount
             vector = vector if self.base is None else vector * self.base
             totals[:, 0, column] += [own @ vector for own in self.columns]
-        yield totals
+        return totals
 
 
 class ByUnit(Replicates):

@@ -39,6 +39,11 @@ class Tally:
             width += tally.width
         return cls(entries, width)
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether all rows add to the same columns."""
+        return all(isinstance(column, int) for column, _ in self.entries)
+
     def take(self, index: Any) -> "Tally":
         if index is None:
             return self
