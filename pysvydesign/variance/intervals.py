@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pysvydesign.arrays import Floats
+from pysvydesign.variance.beta_quantiles import beta_quantile
 
 
 def critical_value(level: Any, df: Any) -> Floats:
@@ -106,8 +107,8 @@ def clopper_pearson(share: Floats, size: Floats, tail: Any) -> tuple[Floats, Flo
     exact = size > 1e13  # scipy's inverse loses its way, and the interval has no width to speak of
     size = np.where(exact, 1.0, size)
     hits, misses = size * share, size * (1 - share)
-    lower = np.where(share <= 0, 0 * size, special.betaincinv(hits, misses + 1, tail))
-    upper = np.where(share >= 1, 1 + 0 * size, special.betaincinv(hits + 1, misses, 1 - tail))
+    lower = np.where(share <= 0, 0 * size, beta_quantile(hits, misses + 1, tail))
+    upper = np.where(share >= 1, 1 + 0 * size, beta_quantile(hits + 1, misses, 1 - tail))
     return np.where(exact, share, lower), np.where(exact, share, upper)
 
 
