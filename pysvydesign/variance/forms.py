@@ -68,8 +68,10 @@ def block_sums(totals: Any, offsets: Ints | None) -> Any:
     """Add up consecutive blocks of rows."""
     if offsets is None:
         return totals
-    # reduceat walks down each column in turn, so on a large, wide array a sparse product is faster.
-    if isinstance(totals, np.ndarray) and (totals.size < _LEAST_FOR_PRODUCT or totals.size == len(totals)):
+    if isinstance(totals, np.ndarray) and totals.flags.f_contiguous:
+        return np.add.reduceat(totals.T, offsets[:-1], axis=-1).T
+    # reduceat walks down each column in turn, so on a large array that lies by rows a sparse product is faster.
+    if isinstance(totals, np.ndarray) and totals.size < _LEAST_FOR_PRODUCT:
         return np.add.reduceat(totals, offsets[:-1], axis=0)
     from scipy import sparse
 
@@ -118,11 +120,20 @@ class Stage:
         if self.sizes is None:
             return totals
         means = block_sums(totals, self._strata[0]) / self.sizes[:, None]
-        deviations = np.repeat(means, self.sizes, axis=0)
+        if totals.flags.f_contiguous:  # arrays that lie alike subtract several times as fast
+            deviations = np.repeat(means.T, self.sizes, axis=1).T
+        else:
+            deviations = np.repeat(means, self.sizes, axis=0)
         return np.subtract(totals, deviations, out=deviations)
 
     def form(self, totals: Any, squares_only: bool) -> Floats:
         reduce = _weighted_squares if squares_only else _weighted_products
+        if isinstance(totals, np.ndarray) and self.sizes is not None and self.scale.min(initial=0) >= 0:
+            deviations = self.deviations(totals)  # a new array, which may be overwritten
+            if squares_only:
+                return self.scale @ np.square(deviations, out=deviations)
+            deviations *= np.sqrt(self.scale)[:, None]
+            return deviations.T @ deviations  # numpy works out only half of this
         if isinstance(totals, np.ndarray):
             return reduce(self.scale, self.deviations(totals))
         # Centring would fill a sparse matrix; and with most totals zero, expanding the square cancels little.

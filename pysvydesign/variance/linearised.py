@@ -18,6 +18,8 @@ from pysvydesign.variance.sweep import calibrate_sweep, sweep
 from pysvydesign.variance.tally import Tally
 
 _MOST_DENSE = 30_000_000  # entries of a units × columns array
+_FAN_OUT = 1.5  # outputs for each total
+_LEAST_FANNED = 500_000  # entries of a units × outputs array
 _LEAST_RESPONSE = 1e-4  # less than this share of a variance is not worth working row by row
 
 
@@ -103,6 +105,15 @@ class Scores:
     #: Each domain's derivative, where applying it to every unit would cost too much.
     derivatives: list[Derivative] | None = None
 
+    def applied(self) -> "Scores":
+        """With no derivative left to apply, which is possible for a single domain's dense totals."""
+        if self.derivatives is None:
+            return self
+        assert isinstance(self.totals, np.ndarray)
+        (derivative,) = self.derivatives
+        coefficients = None if self.coefficients is None else derivative(self.coefficients)
+        return Scores(derivative(self.totals), np.zeros(derivative.outputs, dtype=np.intp), coefficients)
+
 
 @dataclass(frozen=True)
 class ScoreCovariance:
@@ -148,6 +159,8 @@ class ScoreCovariance:
         return own**2 * each[: len(own)] + 2 * own * shared * with_last[: len(own)] + shared**2 * each[-1]
 
     def variance(self, part: Scores) -> Floats:
+        if part.derivatives is not None and isinstance(part.totals, np.ndarray):
+            return part.derivatives[0].variances(self._covariance(part.totals, part.domain, part.coefficients))
         if part.derivatives is not None:
             by_column = part.totals.tocsc()
             variances = []
@@ -165,8 +178,8 @@ class ScoreCovariance:
         return variance
 
     def against(self, other: "ScoreCovariance") -> Floats:
-        (own,), (theirs,) = self.parts, other.parts
-        assert own.derivatives is None and theirs.derivatives is None
+        (own,) = (part.applied() for part in self.parts)
+        (theirs,) = (part.applied() for part in other.parts)
         totals = dense(own.totals)
         pulled = self.form.product(totals, self._lonely(own.domain[:1]))
         if self.residuals is None:
@@ -184,24 +197,25 @@ class ScoreCovariance:
         from scipy import sparse
 
         domain = np.concatenate([part.domain for part in self.parts])
-        if all(isinstance(part.totals, np.ndarray) and part.coefficients is None for part in self.parts):
-            return self._covariance(np.hstack([part.totals for part in self.parts]), domain, None)
         totals: Any
-        if all(isinstance(part.totals, np.ndarray) for part in self.parts):
+        if len(self.parts) == 1 and isinstance(self.parts[0].totals, np.ndarray):
+            totals = self.parts[0].totals
+        elif all(isinstance(part.totals, np.ndarray) for part in self.parts):
             totals = np.hstack([part.totals for part in self.parts])
         else:
             totals = sparse.hstack([sparse.csr_array(part.totals) for part in self.parts], format="csr")
         coefficients = None
-        if self.residuals is not None:
+        if self.residuals is not None and any(part.coefficients is not None for part in self.parts):
             size = len(self.residuals.mix)
             pending = [
                 np.zeros((size, len(p.domain))) if p.coefficients is None else p.coefficients for p in self.parts
             ]
             coefficients = np.hstack(pending)
         if isinstance(totals, np.ndarray):
-            return self._covariance(totals, domain, coefficients)
+            covariance = self._covariance(totals, domain, coefficients)
+        else:
+            covariance = self._in_blocks(totals, domain, coefficients)
         derivatives = [own for part in self.parts for own in part.derivatives or [Derivative(len(part.domain))]]
-        covariance = self._in_blocks(totals, domain, coefficients)
         return transformed(covariance, derivatives) if any(own.statistic for own in derivatives) else covariance
 
 
@@ -256,7 +270,15 @@ class LinearisedScope(Scope):
         raw = None if residuals is None else residuals.coefficients(tally, self._score_weights, self.rows)
         coefficients = None if raw is None else statistic.linearise(raw, totals, domains).reshape(len(raw), -1)
 
-        width = max(tally.width, statistic.value(totals, domains).shape[-1])
+        outputs = statistic.value(totals, domains).shape[-1]
+        width = max(tally.width, outputs)
+        fans_out = count == 1 and _FAN_OUT * tally.width <= outputs and units * outputs >= _LEAST_FANNED
+        if fans_out and tally.width <= WHOLE and units * tally.width <= _MOST_DENSE:
+            # A curve drawn from a few totals: take their covariance, and apply the derivative to that.
+            changes = tally.sums(self._score_weights, key, units)
+            pending = None if raw is None else raw.reshape(len(raw), -1)
+            derivative = Derivative(tally.width, statistic, totals)
+            return Scores(changes, np.zeros(tally.width, dtype=np.intp), pending, [derivative])
         if units * count <= 8 * len(key) + 100_000 and units * count * width <= _MOST_DENSE:
             changes = tally.sums(self._score_weights, key, units * count).reshape(units, count, tally.width)
             scores = statistic.linearise(changes, totals, domains).reshape(units, -1)
@@ -271,7 +293,6 @@ class LinearisedScope(Scope):
         if len(used) * width <= max(_MOST_DENSE, 4 * len(key) * len(tally.entries)) or self.rows.borrowing:
             unit, domain = np.divmod(used, count)
             scores = statistic.linearise(tally.sums(self._score_weights, cell, len(used)), totals, domain)
-            outputs = scores.shape[1]
             columns = (domain[:, None] * outputs + np.arange(outputs)).ravel()
             starts = np.searchsorted(unit, np.arange(units + 1)) * outputs
             matrix = sparse.csr_array((scores.ravel(), columns, starts), shape=(units, count * outputs))

@@ -1,0 +1,116 @@
+"""The routes that save time on large inputs, against the plain ones."""
+
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+from pysvydesign import SurveyDesign, svydensity, svymean, svyratio, svytotal, threads
+from pysvydesign.variance import gathered, linearised, replicates
+from pysvydesign.variance.beta_quantiles import beta_quantile
+from tests.variance.test_routes import designs
+
+
+@pytest.mark.parametrize("p", [2e-9, 1e-5, 0.025, 0.5, 0.975, 1 - 2e-9])
+def test_interpolated_beta_quantiles_keep_ten_digits(p):
+    a, b = 10 ** np.random.default_rng(1).uniform(1.5, 6.5, (2, 2500))
+    exact = special.betaincinv(a, b, p)
+    found = beta_quantile(a, b, p)
+    assert (found != exact).sum() > 1000
+    np.testing.assert_allclose(found, exact, rtol=1e-10)
+    np.testing.assert_allclose(1 - found, 1 - exact, rtol=1e-10)
+
+
+def test_beta_quantiles_leave_the_edges_to_scipy():
+    a, b = np.tile([[0, 0.3, np.nan, 500, -900], [900, 900, 900, 0, 900]], 500)
+    np.testing.assert_array_equal(beta_quantile(a, b, 0.01), special.betaincinv(a, b, 0.01))
+
+
+def varieties():
+    design = designs()["adjust"]
+    data = design.data.assign(p=1 / design.data["w"])
+    return {
+        "lonely, adjusted": design,
+        "lonely, averaged": designs()["average"].subset("g < 70"),
+        "raked": design.rake(["x"], [{0: 30_000, 1: 25_000, 2: 28_000}]),
+        "unequal": SurveyDesign(data, probs="~p", joint_probs="brewer"),
+    }
+
+
+@pytest.mark.parametrize("name", ["lonely, adjusted", "lonely, averaged", "raked", "unequal"])
+@pytest.mark.parametrize("formula, binned", [("~y", True), ("~y + w", True), ("~round(y)", False)])
+def test_a_curve_from_the_covariance_of_its_totals_is_the_same(name, formula, binned, monkeypatch):
+    design = varieties()[name]
+    applied = []
+    variances = linearised.Derivative.variances
+    monkeypatch.setattr(linearised.Derivative, "variances", lambda *own: applied.append(1) or variances(*own))
+    found = []
+    for least in (np.inf, 0):
+        monkeypatch.setattr(linearised, "_LEAST_FANNED", least)
+        result = svydensity(formula, design, binned=binned, at=np.linspace(5, 80, 120))
+        found.append((result.se, result.vcov(), result.band(rng=1)[["lower", "upper"]]))
+        assert bool(applied) == (least == 0)
+    for plain, fast in zip(*found, strict=True):
+        np.testing.assert_allclose(fast, plain, rtol=1e-6, atol=1e-12 * np.max(plain.to_numpy()))
+
+
+@pytest.mark.parametrize("combined", [True, False])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda design: svymean("~a + b", design, by="~g"),
+        lambda design: svytotal("~a + b + c + I(a * b)", design.subset("c > 1")),
+        lambda design: svyratio("~a", "~c", design.subset("c > 0"), by="~g"),
+    ],
+)
+def test_gathered_replicates_give_the_same_totals(call, combined, monkeypatch):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(rng.normal(size=(1100, 3)), columns=list("abc"))
+    data["g"] = np.append(rng.integers(3, size=1000), [3] * 100)  # the last domain is in few blocks
+    data["w"] = rng.uniform(1, 9, 1100)
+    data.loc[::17, "a"] = np.nan
+    weights = rng.choice([0.5, 1.5], (1100, 7)) * (data[["w"]].to_numpy() if combined else 1)
+    design = SurveyDesign.from_replicates(
+        data, weights="~w", repweights=weights, type="bootstrap", combined_weights=combined
+    )
+    plain = call(design)
+    calls = []
+    monkeypatch.setattr(gathered, "_BLOCK", 64)
+    monkeypatch.setattr(gathered, "_LEAST_RUN", 1)
+    monkeypatch.setattr(gathered, "_MOST_SETS", 3)
+    monkeypatch.setattr(replicates, "gathered_totals", lambda *own: calls.append(1) or gathered.gathered_totals(*own))
+    np.testing.assert_allclose(call(design).vcov(), plain.vcov(), rtol=1e-9)
+    assert calls
+
+
+@pytest.mark.parametrize("cores", [1, 2, 5])
+@pytest.mark.parametrize("most_waiting", [0, 1, 3, 100])
+def test_threads_keep_the_order_and_bound_what_waits(cores, most_waiting, monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: cores)
+    made = []
+    for number, found in enumerate(threads.in_threads(lambda own: made.append(own) or own, 23, most_waiting)):
+        assert found == number
+        assert len(made) - number - 1 <= most_waiting
+    assert sorted(made) == list(range(23))
+
+
+def test_every_core_is_used_with_the_callers_floating_point_rules(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(threads, "_usable_cores", lambda: 6)
+    together = threading.Barrier(6)
+
+    def work(number):
+        together.wait(timeout=30)
+        return np.geterr()["divide"]
+
+    with np.errstate(divide="ignore"):
+        assert list(threads.in_threads(work, 6, 10)) == ["ignore"] * 6
+
+
+@pytest.mark.parametrize("limit, expected", [("2", 2), ("3,1", 3), ("64", 6), ("", 6), ("0", 6), ("many", 6)])
+def test_the_environment_can_limit_the_threads(limit, expected, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", limit)
+    monkeypatch.setattr(threads, "_usable_cores", lambda: 6)
+    assert threads.thread_count() == expected
