@@ -70,7 +70,7 @@ class DensityEstimates(CurveEstimates):
             extra["share"] = layout.arrange([fit.density.shares for fit in fits])  # type: ignore[attr-defined]
         estimate = measured.estimate[self._positions]
         if self._scope.weights.min(initial=0) >= 0:
-            estimate = np.maximum(estimate, 0)  # the piecewise sum can dip a hair below zero far from the data
+            estimate = np.maximum(estimate, 0)  # an expanded sum can dip a hair below zero far from the data
         se = np.sqrt(measured.variance[self._positions])
         error = None
         if context.robust:  # gamma limits already allow for a row that was not seen

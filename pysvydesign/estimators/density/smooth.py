@@ -1,11 +1,14 @@
 """The kernel estimate, Σ w K((t - y) / h) / (h Σ w): Bellhouse and Stafford's (2.2)."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, Ints, Position, compress
+from pysvydesign.arrays import Floats, Ints, Position
 from pysvydesign.estimators.density.base import Axis, Density, through_maps
+from pysvydesign.estimators.density.expansions import Expansion, columns_for_each_row, expand, weight_stride
 from pysvydesign.estimators.density.kernels import Kernel
 from pysvydesign.estimators.means import Mean
 from pysvydesign.variance.contract import Quotient, Scope, Statistic
@@ -13,21 +16,21 @@ from pysvydesign.variance.tally import Tally
 
 _MOST_EXACT_TERMS = 10_000_000  # rows × points summed one by one
 _MOST_EXACT_VALUES = 1024  # distinct values summed one by one, however many rows share them
-# A polynomial through 8 Chebyshev nodes on a piece two bandwidths wide is within 2.1e-5 of the normal kernel's peak.
-_GAUSSIAN_PIECE, _GAUSSIAN_NODES = 2.0, 8
 
 
-class Moments(Quotient):
-    """Totals of 1, u, u², ... in each piece of the line, mapped to kernel sums. u runs over [-1, 1] in a piece."""
+class Mapped(Quotient):
+    """Totals that each domain's matrix takes to kernel sums. Every `stride`th one is part of the weight."""
 
-    def __init__(self, tally: Tally, maps: list[Floats], powers: int) -> None:
-        self.tally, self.maps, self.powers = tally, maps, powers
+    def __init__(self, tally: Tally, maps: list[Floats], stride: int) -> None:
+        self.tally = tally
+        self.maps = maps
+        self.stride = stride
 
     def numerator(self, totals: Floats, domain: Ints) -> Floats:
         return through_maps(totals, self.maps, domain)
 
     def denominator(self, totals: Floats, domain: Ints) -> Floats:
-        return totals[..., :: self.powers].sum(axis=-1, keepdims=True)
+        return totals[..., :: self.stride].sum(axis=-1, keepdims=True)
 
 
 class KernelDensity(Density):
@@ -50,9 +53,9 @@ class KernelDensity(Density):
     def tallest_term(self, points: Floats) -> Floats:
         return np.repeat(self.kernel.density(np.zeros(1)) / self.bandwidths[:, None], len(points), axis=1)
 
-    def _heights(self, points: Floats, atoms: Floats, bandwidth: Floats) -> Floats:
+    def _heights(self, points: Floats, bandwidth: Any, shape: Callable[[Floats], Floats], atoms: Floats) -> Floats:
         heights = self.axis.bounds.fold_density(
-            lambda t: self.kernel.density((t[:, None] - atoms) / bandwidth), self.axis.forward(points), self._reach
+            lambda t: shape((t[:, None] - atoms) / bandwidth), self.axis.forward(points), self._reach
         )
         heights *= self.axis.slope(points)[:, None]
         heights /= bandwidth
@@ -80,55 +83,39 @@ class KernelDensity(Density):
         if len(np.unique(self.positions[: 4 * _MOST_EXACT_VALUES])) <= min(_MOST_EXACT_VALUES, rows // 4):
             values, codes = np.unique(self.positions, return_inverse=True)
             if len(values) <= _MOST_EXACT_VALUES and self.scope.count * len(values) * len(points) <= _MOST_EXACT_TERMS:
-                maps = [self._heights(points, values, bandwidth).T for bandwidth in self.bandwidths]
-                return Moments(Tally.of_bins(codes, len(values)), maps, 1)
+                maps = [self._heights(points, own, self.kernel.density, values).T for own in self.bandwidths]
+                return Mapped(Tally.of_bins(codes, len(values)), maps, 1)
         if rows * len(points) <= _MOST_EXACT_TERMS:
-            heights = self._heights(points, self.positions, self.scope.by_row(self.bandwidths))
+            heights = self._heights(points, self.scope.by_row(self.bandwidths), self.kernel.density, self.positions)
             return Mean(Tally.of_columns(list(heights)))
-        return self._piecewise(points)
+        return self._expanded(points)
 
-    def _piecewise(self, points: Floats) -> Statistic:
-        """Swap the kernel for a polynomial in y on each piece of the line: exact, if the kernel is one itself."""
-        powers = len(self.kernel.coefficients) or _GAUSSIAN_NODES
-        nodes = np.cos(np.pi * (np.arange(powers) + 0.5) / powers)
-        to_coefficients = np.linalg.inv(np.vander(nodes, increasing=True))
-        piece, offset = np.empty(len(self.positions), dtype=np.intp), np.empty(len(self.positions))
-        maps = []
-        for domain, bandwidth in enumerate(self.bandwidths):
-            members = slice(None) if self.scope.domain is None else self.scope.members(domain)
-            piece[members], offset[members], centres, radii = self._pieces(self.positions[members], points, bandwidth)
-            atoms = (centres[:, None] + radii[:, None] * nodes).ravel()
-            heights = self._heights(points, atoms, bandwidth).T.reshape(len(centres), powers, len(points))
-            maps.append((to_coefficients @ heights).reshape(-1, len(points)))
-        piece *= powers
-        amounts: list[Floats | None] = [None]
-        while len(amounts) < powers:
-            amounts.append(offset if amounts[-1] is None else amounts[-1] * offset)
-        entries = [(piece + power, amount) for power, amount in enumerate(amounts)]
-        return Moments(Tally(entries, max(map(len, maps))), maps, powers)
+    def _expanded(self, points: Floats) -> Statistic:
+        places = self.axis.forward(points)
+        places = places[np.isfinite(places)]
+        images = np.concatenate([sign * places + shift for sign, shift in self.axis.bounds.images(self._reach)])
 
-    def _pieces(self, values: Floats, points: Floats, bandwidth: float) -> tuple[Ints, Floats, Floats, Floats]:
-        """Each value's piece and its u there; and the centre and radius of each piece that holds a value."""
-        if not len(values):
-            return np.empty(0, dtype=np.intp), values, values, values
-        finite = self.axis.forward(points)[np.isfinite(self.axis.forward(points))]
-        images = np.concatenate([sign * finite + shift for sign, shift in self.axis.bounds.images(self._reach)])
-        low, high = images.min(initial=values[0]), images.max(initial=values[0])
-        values = np.clip(values, low - 2 * self._reach, high + 2 * self._reach)  # all equally out of reach
-        least = values.min()
-        if not self.kernel.coefficients:
-            scaled = (values - least) / (_GAUSSIAN_PIECE * bandwidth)
-            whole = np.floor(scaled)
-            if whole.max() < 2**52:
-                piece, used = compress(whole.astype(np.intp), int(whole.max()) + 1)
-            else:
-                used, piece = np.unique(whole, return_inverse=True)
-            radius = _GAUSSIAN_PIECE * bandwidth / 2
-            return piece, 2 * (scaled - whole) - 1, least + (2 * used + 1) * radius, np.full(len(used), radius)
-        knots = (-1, 0, 1) if any(self.kernel.coefficients[1::2]) else (-1, 1)
-        cuts = np.unique(
-            [least - bandwidth, values.max() + bandwidth, *(images[:, None] + bandwidth * np.array(knots)).flat]
-        )
-        piece, used = compress(np.searchsorted(cuts, values) - 1, len(cuts))
-        centres, radii = (cuts[used] + cuts[used + 1]) / 2, (cuts[used + 1] - cuts[used]) / 2
-        return piece, (values - centres[piece]) / radii[piece], centres, radii
+        def expansion_of(values: Floats, bandwidth: float) -> Expansion:
+            # Rows beyond these are all equally out of reach.
+            low = images.min(initial=values[0]) - 2 * self._reach
+            high = images.max(initial=values[0]) + 2 * self._reach
+            heights = partial(self._heights, points, bandwidth)
+            return expand(self.kernel, np.clip(values, low, high), images, bandwidth, heights)
+
+        if self.scope.domain is None:
+            whole = expansion_of(self.positions, self.bandwidths[0])
+            first = whole.first
+            amounts = whole.amounts
+            maps = [whole.matrix]
+        else:
+            first = np.empty(len(self.positions), dtype=np.intp)
+            amounts = np.empty((columns_for_each_row(self.kernel), len(first)))
+            maps = [np.zeros((0, len(points)))] * self.scope.count
+            for domain in np.flatnonzero(self.scope.sizes):
+                members = self.scope.members(domain)
+                own = expansion_of(self.positions[members], self.bandwidths[domain])
+                first[members] = own.first
+                amounts[:, members] = own.amounts
+                maps[domain] = own.matrix
+        entries = [(first + step, amount) for step, amount in enumerate(amounts)]
+        return Mapped(Tally(entries, max(map(len, maps))), maps, weight_stride(self.kernel))
