@@ -1,6 +1,7 @@
 """Tests that compare groups: `svyttest`, `svyranktest` and `svycdftest`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,9 +13,10 @@ from pysvydesign.design.options import Inference
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import SurveyError, check_choice, check_number
 from pysvydesign.estimators.cdf.difference import cdf_difference
-from pysvydesign.estimators.means import Mean, influence_values
+from pysvydesign.estimators.means import Mean
 from pysvydesign.estimators.quantile import rules
 from pysvydesign.estimators.quantile.weighted import WeightedQuantile
+from pysvydesign.estimators.ranks import mean_scores
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.on_engine.dispatch import works_on_engines
 from pysvydesign.r_arguments import takes_r_arguments
@@ -22,7 +24,7 @@ from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.hypothesis import CurveHypothesis, Hypothesis, require_df
 from pysvydesign.results.layout import Layout
 from pysvydesign.variance.band import largest_t
-from pysvydesign.variance.contract import Influence, KnownCovariance
+from pysvydesign.variance.contract import KnownCovariance
 from pysvydesign.variance.robust import band_factor
 from pysvydesign.variance.tally import Tally
 
@@ -128,16 +130,15 @@ def svyranktest(
     if not callable(test):
         check_choice("test", test, _SCORES)
     groups = Groups.read(formula, state_of(design).inferring(inference, "classical"), na_rm, 2, 1000, by_rank=True)
-    scope, y = groups.scope, groups.selection.values(0)
-    steps = WeightedQuantile.of(y, scope.weights, rules.math).steps
-    midpoints = np.clip(steps.shares - np.diff(steps.shares, prepend=0) / 2, 1e-12, 1 - 1e-12)
-    scores = _own_scores(test, midpoints, float(scope.weights.sum())) if callable(test) else _SCORES[test](midpoints)
-    means = Mean(Tally.of_columns([scores[np.searchsorted(steps.values, y)]]))
-    linearised = Influence(scope, scope.value(means), influence_values(scope, means).T)
-    return groups.differences("Rank test", linearised, {"Scores": "the function given" if callable(test) else test})
+    if callable(test):
+        score = partial(_own_scores, test, float(groups.scope.weights.sum()))
+        means = mean_scores(groups.scope, groups.selection.values(0), score)
+        return groups.differences("Rank test", means, {"Scores": "the function given"})
+    means = mean_scores(groups.scope, groups.selection.values(0), _SCORES[test])
+    return groups.differences("Rank test", means, {"Scores": test})
 
 
-def _own_scores(function: Callable[[Floats, float], Any], midpoints: Floats, size: float) -> Floats:
+def _own_scores(function: Callable[[Floats, float], Any], size: float, midpoints: Floats) -> Floats:
     scores = np.asarray(function(midpoints * size, size), dtype=float)
     if scores.shape != midpoints.shape or not np.isfinite(scores).all():
         raise SurveyError("test must give one finite score for each rank, as lambda r, N: r > 0.75 * N does.")
