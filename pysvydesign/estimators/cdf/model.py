@@ -1,4 +1,4 @@
-"""The working model y = μ(x) + σ(x) u, and sums of its residuals' CDF over a sample or a frame."""
+"""The working model y = μ(x) + σ(x) u, its fit, and the CDF of its residuals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.errors import SurveyError
-from pysvydesign.estimators.cdf.pointwise import blocks
-from pysvydesign.progress import progress
+from pysvydesign.estimators.cdf.lookup import Lookup
+from pysvydesign.estimators.cdf.pointwise import cached_blocks
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Units:
     counts: Floats
 
     def take(self, index: Ints) -> "Units":
-        return Units(self.x[index], self.sigma[index], self.counts[index])
+        return Units(self.x.take(index, axis=0), self.sigma[index], self.counts[index])
 
     @property
     def leading(self) -> Floats:
@@ -30,10 +30,31 @@ class Units:
 
     def collapsed(self) -> "Units":
         """Sorted, which makes searches fast, and with equal neighbours merged."""
-        ranked = self.take(np.argsort(self.leading))
-        differs = (ranked.x[1:] != ranked.x[:-1]).any(axis=1) | (ranked.sigma[1:] != ranked.sigma[:-1])
+        return self._collapsed
+
+    @cached_property
+    def _collapsed(self) -> "Units":
+        return self.take(np.argsort(self.leading))._merged()
+
+    def _merged(self) -> "Units":
+        differs = (self.x[1:] != self.x[:-1]).any(axis=1) | (self.sigma[1:] != self.sigma[:-1])
+        if differs.all():
+            return self
         starts = np.flatnonzero(np.append(True, differs))
-        return Units(ranked.x[starts], ranked.sigma[starts], np.add.reduceat(ranked.counts, starts))
+        return Units(self.x.take(starts, axis=0), self.sigma[starts], np.add.reduceat(self.counts, starts))
+
+    def without(self, sample: "Units") -> "Units":
+        """This collapsed frame less the sample. A sampled row that matches no unit stays, with a negative count."""
+        sample = sample.collapsed()
+        places = np.searchsorted(self.leading, sample.leading)
+        rest = Units(
+            np.insert(self.x, places, sample.x, axis=0),
+            np.insert(self.sigma, places, sample.sigma),
+            np.insert(self.counts, places, -sample.counts),
+        )._merged()
+        if not rest.counts.any():  # a census
+            return rest
+        return rest.take(np.flatnonzero(rest.counts))
 
     def holds(self, sample: "Units") -> bool:
         """Whether this collapsed frame has at least as many units at each sampled value as the sample has."""
@@ -141,6 +162,16 @@ class Model:
             raise SurveyError("mean= must give one finite number for each unit, in the sample and in the population.")
         return fitted
 
+    def span(self, least: float, most: float, *parts: Units) -> tuple[float, float]:
+        """The range of the sampled y, and of μ + σ u over some units for u between two residuals."""
+        low = self.y.min()
+        high = self.y.max()
+        for units in parts:
+            fitted = self.predict(units, self.parameters)
+            low = min(low, (fitted + units.sigma * least).min())
+            high = max(high, (fitted + units.sigma * most).max())
+        return float(low), float(high)
+
     @cached_property
     def parameter_changes(self) -> Floats:
         """The (parameters, rows) derivative of the fit with respect to a factor on each row."""
@@ -156,50 +187,46 @@ class ResidualCDF:
         self._fitted = model.predict(model.sample, self.parameters)
         residuals = (model.y - self._fitted) / model.sample.sigma
         self.order = np.argsort(residuals)
-        self._ranked = residuals[self.order]
+        self.ranked = residuals[self.order]
+        self._lookup = Lookup(self.ranked)
         self.shares = np.append(0, np.cumsum(weights[self.order]))
         self.shares /= self.shares[-1]
 
-    def _ranks(self, t: Floats, fitted: Floats, sigma: Floats) -> Ints:
-        scaled = (t + self.model.nudge)[:, None] - fitted
-        scaled /= sigma
-        return np.searchsorted(self._ranked, scaled, side="right")
+    @cached_property
+    def places(self) -> Ints:
+        """Each row's position in `order`."""
+        places = np.empty_like(self.order)
+        places[self.order] = np.arange(len(places))
+        return places
+
+    def thresholds(self, t: Floats) -> Floats:
+        """What μ + σ u is compared with. A missing point comes last, as it does in a sort."""
+        return np.fmin(t + self.model.nudge, np.inf)
+
+    def ranks_of(self, t: Floats, fitted: Floats, sigma: Floats) -> Ints:
+        """How many residuals count towards the G of units with these μ and σ, as (points, units)."""
+        thresholds = self.thresholds(t)
+        ranks = np.empty((len(t), len(fitted)), dtype=np.intp)
+        for block in cached_blocks(len(t), len(fitted)):
+            scaled = thresholds[block, None] - fitted
+            scaled /= sigma
+            ranks[block] = self._lookup.at_or_below(scaled)
+        return ranks
 
     def ranks(self, t: Floats) -> Ints:
-        """How many residuals count towards each sampled row's G, as (points, rows)."""
-        return self._ranks(t, self._fitted, self.model.sample.sigma)
+        """The same for the sampled rows."""
+        return self.ranks_of(t, self._fitted, self.model.sample.sigma)
 
     def ranks_at(self, t: Floats | float, units: Units) -> Ints:
         """The same for any units, each at its own point."""
         scaled = (t + self.model.nudge - self.model.predict(units, self.parameters)) / units.sigma
-        return np.searchsorted(self._ranked, scaled, side="right")
+        return np.searchsorted(self.ranked, scaled, side="right")
 
     def in_sample(self, t: Floats) -> Floats:
-        return self.shares[self.ranks(t)]
+        return self.shares.take(self.ranks(t))
 
-    def units_by_rank(self, t: Floats, units: Units) -> Floats:
-        """The (points, rows + 1) number of units for which so many residuals count."""
-        fitted, slots = self.model.predict(units, self.parameters), len(self.shares)
-        found = np.empty((len(t), slots))
-        for block in progress(list(blocks(len(t), len(fitted))), "Population"):
-            ranks = self._ranks(t[block], fitted, units.sigma)
-            found[block] = [np.bincount(own, units.counts, slots) for own in ranks]
-        return found
-
-    def total(self, t: Floats, units: Units) -> Floats:
-        """Σ G_j(t) over the units."""
-        return self.units_by_rank(t, units) @ self.shares
-
-    def units_by_residual(self, t: Floats, units: Units) -> Floats:
-        """For each row's residual u, the (points, rows) number of units with μ_j + σ_j u ≤ t."""
-        reached = np.empty((len(t), len(self.order)))
-        reached[:, self.order] = np.cumsum(self.units_by_rank(t, units)[:, :0:-1], axis=1)[:, ::-1]
-        return reached
-
-    def span(self, units: Units) -> tuple[float, float]:
-        fitted, y = self.model.predict(units, self.parameters), self.model.y
-        low, high = (fitted + units.sigma * self._ranked[0]).min(), (fitted + units.sigma * self._ranked[-1]).max()
-        return float(min(low, y.min())), float(max(high, y.max()))
+    def span(self, *parts: Units) -> tuple[float, float]:
+        return self.model.span(self.ranked[0], self.ranked[-1], *parts)
 
 
 def parameter_axes(model: Model) -> tuple[Floats, Floats]:

@@ -14,14 +14,20 @@ from pysvydesign.progress import progress
 from pysvydesign.variance.contract import Scope, Statistic
 
 _BLOCK = 4_000_000  # entries of a points × rows array
+_CACHED_BLOCK = 32_000  # entries that stay in a processor's cache
 _MOST_GRID, _LEAST_GRID, _TAIL_POINTS = 500, 80, 10
 _GRID_WORK = 50_000_000
 
 
-def blocks(points: int, rows: int) -> Iterator[slice]:
+def blocks(points: int, rows: int, entries: int = _BLOCK) -> Iterator[slice]:
     """Stretches of the points, each small enough for a points × rows array."""
-    step = max(1, _BLOCK // max(rows, 1))
+    step = max(1, entries // max(rows, 1))
     return (slice(start, start + step) for start in range(0, points, step))
+
+
+def cached_blocks(points: int, rows: int) -> Iterator[slice]:
+    """Shorter stretches, for work that takes many steps over each entry."""
+    return blocks(points, rows, _CACHED_BLOCK)
 
 
 class Estimator(ABC):

@@ -3,14 +3,16 @@
 It ignores the weights, so a row's influence is the derivative with respect to a factor on it, over its weight.
 """
 
-from functools import partial
+from abc import abstractmethod
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pysvydesign.analysis.request import Request
 from pysvydesign.arrays import Floats
-from pysvydesign.estimators.cdf.model import Data, ResidualCDF, Units, parameter_part
+from pysvydesign.estimators.cdf.frame import Frame, Reach
+from pysvydesign.estimators.cdf.model import Data, ResidualCDF, parameter_part
 from pysvydesign.methods.cdf import rkm
 from pysvydesign.methods.cdf.by_domain import Builder
 from pysvydesign.methods.cdf.misfit import check_model
@@ -24,15 +26,16 @@ class Predictive(Modelled):
 
     def __init__(self, data: Data) -> None:
         super().__init__(data, data.unweighted_fit())
-        frame = data.frame.collapsed()
-        self.irregular = not frame.holds(data.sample)
-        self.work = len(frame.counts)
-        # The frame less the sample, without needing to know which of its rows were sampled.
-        self.rest = Units(
-            np.vstack([frame.x, data.sample.x]),
-            np.concatenate([frame.sigma, data.sample.sigma]),
-            np.concatenate([frame.counts, -data.sample.counts]),
-        )
+        self.frame = data.frame.collapsed()
+        self.irregular = not self.frame.holds(data.sample)
+        self.work = len(self.frame.counts)
+        self.rest = Frame(self.frame.without(data.sample), self.model)
+
+    @abstractmethod
+    def predicted_total(self, t: Floats) -> Floats: ...
+
+    def _estimate(self, t: Floats) -> Floats:
+        return (self.indicators(t).sum(axis=1) + self.predicted_total(t)) / self.size
 
 
 class ChambersDunstan(Predictive):
@@ -41,23 +44,24 @@ class ChambersDunstan(Predictive):
     def __init__(self, data: Data) -> None:
         super().__init__(data)
         self.cdf = ResidualCDF(self.model, np.ones(len(self.y)))
+        self._reach = Reach(self.rest, self.cdf)
 
-    @property
+    @cached_property
     def span(self) -> tuple[float, float]:
-        return self.cdf.span(self.rest)
+        return self.cdf.span(self.frame, self.model.sample)
 
-    def estimate(self, t: Floats) -> Floats:
-        return (self.indicators(t).sum(axis=1) + self.cdf.total(t, self.rest)) / self.size
+    def predicted_total(self, t: Floats) -> Floats:
+        return self._reach.total(t)
+
+    def _total_under(self, parameters: Floats, t: Floats) -> Floats:
+        return Reach(self.rest, ResidualCDF(self.model, np.ones(len(self.y)), parameters)).total(t)
 
     def linearised(self, t: Floats) -> tuple[Floats, Floats]:
-        rows = len(self.y)
         observed = self.indicators(t)
-        reached = self.cdf.units_by_residual(t, self.rest)
+        reached = self._reach.by_row(t)
         predicted = reached.mean(axis=1)
-        changes = observed - self.cdf.in_sample(t) + (reached - predicted[:, None]) / rows
-        changes += parameter_part(
-            self.model, lambda parameters: ResidualCDF(self.model, np.ones(rows), parameters).total(t, self.rest)
-        )
+        changes = observed - self.cdf.in_sample(t) + (reached - predicted[:, None]) / len(self.y)
+        changes += parameter_part(self.model, partial(self._total_under, t=t))
         return (observed.sum(axis=1) + predicted) / self.size, changes / (self.size * self.w)
 
 

@@ -17,7 +17,7 @@ class Dorfman(ResidualAssisted):
         super().__init__(data, data.unweighted_fit(), np.ones(len(data.y)))
 
     def linearised(self, t: Floats) -> tuple[Floats, Floats]:
-        return self.corrected(self.cdf.total(t, self.frame), self.indicators(t) - self.cdf.in_sample(t))
+        return self.corrected(self.frame_total(t), self.indicators(t) - self.cdf.in_sample(t))
 
 
 DORFMAN = Method(

@@ -1,14 +1,15 @@
 """Mak and Kuk's CDF: Chambers and Dunstan's with normal residuals, whose variance is Σ u² / (n - parameters)."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
 from pysvydesign.arrays import Floats
+from pysvydesign.estimators.cdf.condensed import Normals, condensed
 from pysvydesign.estimators.cdf.model import Data, Units, parameter_part
-from pysvydesign.estimators.cdf.pointwise import blocks
+from pysvydesign.estimators.cdf.pointwise import cached_blocks
 from pysvydesign.methods.cdf.chambers_dunstan import CD, Predictive, fit_predictive
 
 
@@ -19,38 +20,47 @@ class MakKuk(Predictive):
         self._spare = max(len(self.y) - len(self.model.parameters), 1)
         self._scale = max(float(np.sqrt(residuals @ residuals / self._spare)), 1e-300)
         self._exact = bool(self._scale * data.sample.sigma.max() <= self.model.nudge)
+        self._by_parameters: dict[bytes, Normals] = {}
 
-    @property
+    @cached_property
     def span(self) -> tuple[float, float]:
-        fitted = self.model.predict(self.rest, self.model.parameters)
-        margin = 5 * self._scale * self.rest.sigma
-        return float(min((fitted - margin).min(), self.y.min())), float(max((fitted + margin).max(), self.y.max()))
+        return self.model.span(-5 * self._scale, 5 * self._scale, self.frame, self.model.sample)
 
-    def _chances(self, t: Floats, units: Units, parameters: Floats, scale: float) -> Floats:
-        distance = t[:, None] - self.model.predict(units, parameters)
+    def _one_by_one(self, units: Units, parameters: Floats) -> Normals:
+        return Normals(self.model.predict(units, parameters), self._scale * units.sigma, units.counts)
+
+    def _unsampled(self, parameters: Floats) -> Normals:
+        key = parameters.tobytes()
+        if key not in self._by_parameters:
+            line = None if self._exact else self.rest.line(parameters)
+            if line is None:
+                return self._one_by_one(self.rest.units, parameters)
+            self._by_parameters[key] = condensed(line, self._scale)
+        return self._by_parameters[key]
+
+    def _chances(self, t: Floats, normals: Normals, widening: float = 1) -> Floats:
+        distance = t[:, None] - normals.mean
         if self._exact:
             return 1.0 * (distance >= -self.model.nudge)
-        return special.ndtr(distance / (scale * units.sigma))
+        return special.ndtr(distance / (widening * normals.deviation))
 
-    def _total(self, t: Floats, parameters: Floats, scale: float) -> Floats:
-        counts = self.rest.counts
-        return np.concatenate(
-            [self._chances(t[block], self.rest, parameters, scale) @ counts for block in blocks(len(t), len(counts))]
-        )
+    def _total(self, t: Floats, parameters: Floats, widening: float = 1) -> Floats:
+        normals = self._unsampled(parameters)
+        stretches = cached_blocks(len(t), len(normals.counts))
+        return np.concatenate([self._chances(t[block], normals, widening) @ normals.counts for block in stretches])
 
-    def estimate(self, t: Floats) -> Floats:
-        return (self.indicators(t).sum(axis=1) + self._total(t, self.model.parameters, self._scale)) / self.size
+    def predicted_total(self, t: Floats) -> Floats:
+        return self._total(t, self.model.parameters)
 
     def linearised(self, t: Floats) -> tuple[Floats, Floats]:
         model = self.model
-        scale = self._scale
         observed = self.indicators(t)
-        predicted = self._total(t, model.parameters, scale)
-        changes = observed - self._chances(t, model.sample, model.parameters, scale)
+        predicted = self.predicted_total(t)
+        changes = observed - self._chances(t, self._one_by_one(model.sample, model.parameters))
         if not self._exact:
-            changes += parameter_part(model, lambda parameters: self._total(t, parameters, scale))
-            per_log_scale = (self._total(t, model.parameters, scale * (1 + 1e-5)) - predicted) / 1e-5
-            on_log_scale = ((model.residuals / scale) ** 2 - self._spare / len(self.y)) / (2 * self._spare)
+            changes += parameter_part(model, partial(self._total, t))
+            per_log_scale = (self._total(t, model.parameters, 1 + 1e-5) - predicted) / 1e-5
+            on_log_scale = ((model.residuals / self._scale) ** 2 - self._spare / len(self.y)) / (2 * self._spare)
             changes += np.outer(per_log_scale, on_log_scale)
         return (observed.sum(axis=1) + predicted) / self.size, changes / (self.size * self.w)
 

@@ -1,9 +1,13 @@
 """What the CDF methods with a working model y = μ(x) + σ(x) u share."""
 
+from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 from pysvydesign.analysis.request import Request
 from pysvydesign.arrays import Floats
+from pysvydesign.estimators.cdf.frame import Frame, Reach
+from pysvydesign.estimators.cdf.memo import Memo
 from pysvydesign.estimators.cdf.model import Data, Model, ResidualCDF
 from pysvydesign.estimators.cdf.pointwise import Estimator
 from pysvydesign.methods.auxiliary.working_model import WorkingModel, read_model
@@ -32,6 +36,13 @@ class Modelled(Estimator):
         self.w = data.w
         self.size = data.size
         self.model = model
+        self._estimates = Memo()
+
+    def estimate(self, t: Floats) -> Floats:
+        return self._estimates.at(t, lambda new: self._estimate(t[new]))
+
+    @abstractmethod
+    def _estimate(self, t: Floats) -> Floats: ...
 
     def residuals(self) -> tuple[Floats, Floats]:
         return self.model.fitted, self.model.residuals
@@ -40,7 +51,7 @@ class Modelled(Estimator):
 class Assisted(Modelled):
     """(Σ_U m + Σ_s w (I - m)) / N, for some prediction m of each unit's indicator I."""
 
-    def estimate(self, t: Floats) -> Floats:
+    def _estimate(self, t: Floats) -> Floats:
         return self.linearised(t)[0]
 
     def corrected(self, predicted_total: Floats, residuals: Floats) -> tuple[Floats, Floats]:
@@ -56,7 +67,13 @@ class ResidualAssisted(Assisted):
         self.frame = data.frame.collapsed()
         self.cdf = ResidualCDF(model, residual_weights)
         self.work = len(self.frame.counts)
+        self._reach = Reach(Frame(self.frame, model), self.cdf)
+        self._totals = Memo()
 
-    @property
+    def frame_total(self, t: Floats) -> Floats:
+        """Σ_U G_j(t)."""
+        return self._totals.at(t, lambda new: self._reach.total(t[new]))
+
+    @cached_property
     def span(self) -> tuple[float, float]:
         return self.cdf.span(self.frame)

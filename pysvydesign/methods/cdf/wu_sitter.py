@@ -10,6 +10,7 @@ from pysvydesign.analysis.request import Request
 from pysvydesign.arrays import Bools, Floats
 from pysvydesign.errors import SurveyError, listing
 from pysvydesign.estimators.cdf.model import Data
+from pysvydesign.estimators.cdf.pointwise import cached_blocks
 from pysvydesign.methods.cdf.by_domain import OF_RESIDUALS, require_positive
 from pysvydesign.methods.cdf.with_model import MODEL_OPTIONS, ResidualAssisted, fit_assisted, with_model
 from pysvydesign.methods.record import Method
@@ -34,7 +35,7 @@ class ModelCalibration(ResidualAssisted):
         observed = self.indicators(t)
         predicted = self.cdf.in_sample(t)
         slope = self._slope(observed, predicted)
-        return self.corrected(slope * self.cdf.total(t, self.frame), observed - slope[:, None] * predicted)
+        return self.corrected(slope * self.frame_total(t), observed - slope[:, None] * predicted)
 
 
 class PseudoLikelihood(ModelCalibration):
@@ -47,7 +48,7 @@ class PseudoLikelihood(ModelCalibration):
     def _gaps(self, t: Floats) -> tuple[Floats, Floats, Bools]:
         """The predictions, their distances from the population mean, and where those have both signs."""
         predicted = self.cdf.in_sample(t)
-        gaps = predicted - (self.cdf.total(t, self.frame) / self.size)[:, None]
+        gaps = predicted - (self.frame_total(t) / self.size)[:, None]
         return predicted, gaps, (gaps.min(axis=1) < -1e-14) & (gaps.max(axis=1) > 1e-14)
 
     def check(self, t: Floats) -> None:
@@ -61,16 +62,27 @@ class PseudoLikelihood(ModelCalibration):
                 'centre, or use method="model_calibration".'
             )
 
+    def _tilted_mean(self, observed: Floats, gaps: Floats, solvable: Bools) -> Floats:
+        """Σ p I. A point with no solution gets Hájek's estimate."""
+        design_shares = self.w / self.w.sum()
+        multipliers = np.zeros(len(gaps))
+        chosen = np.flatnonzero(solvable)
+        for block in cached_blocks(len(chosen), len(self.w)):
+            multipliers[chosen[block]] = _multiplier(gaps[chosen[block]], design_shares)
+        shares = design_shares / (1 + multipliers[:, None] * gaps)
+        return (shares * observed).sum(axis=1) / shares.sum(axis=1)
+
+    def _estimate(self, t: Floats) -> Floats:
+        _, gaps, solvable = self._gaps(t)
+        return self._tilted_mean(self.indicators(t), gaps, solvable)
+
     def linearised(self, t: Floats) -> tuple[Floats, Floats]:
-        """A point with no solution gets Hájek's estimate."""
         observed = self.indicators(t)
         predicted, gaps, solvable = self._gaps(t)
-        design_shares = self.w / self.w.sum()
-        shares = np.tile(design_shares, (len(t), 1))
-        shares[solvable] /= 1 + _multiplier(gaps[solvable], design_shares)[:, None] * gaps[solvable]
+        estimate = self._estimates.at(t, lambda new: self._tilted_mean(observed[new], gaps[new], solvable[new]))
         slope = self._slope(observed, predicted) * solvable
         residuals = self._centred(observed) - slope[:, None] * self._centred(predicted)
-        return (shares * observed).sum(axis=1) / shares.sum(axis=1), residuals / self.w.sum()
+        return estimate, residuals / self.w.sum()
 
 
 def _multiplier(gaps: Floats, shares: Floats) -> Floats:
