@@ -31,7 +31,7 @@ def MIcombine(results: Iterable[Estimates] | Estimates) -> Estimates:
     Estimates
         A model stays a model, and a table a table. Limits follow the results' own rule, so a share stays in
         [0, 1] and a small domain keeps its model error; a quantile's are Wald's. `to_frame()` adds `fmi`, the
-        fraction of missing information.
+        fraction of missing information. Limits are shown at the first result's level.
 
     References
     ----------

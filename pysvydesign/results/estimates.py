@@ -13,6 +13,7 @@ from pysvydesign.errors import SurveyError, check_choice, check_df, check_number
 from pysvydesign.report import OWN_LEVEL, Exportable, Format, Table
 from pysvydesign.report.exportable import Thresholds
 from pysvydesign.results import testing
+from pysvydesign.results.inference import rests_on_rmse
 from pysvydesign.results.layout import MOST_COVARIANCES, Context, Layout
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.record import DomainReach, Reach, Record, Scale, Scales
@@ -320,15 +321,19 @@ class Estimates(Exportable):
         df = self._df
         if context.robust and context.footprint is not None and self._own_df is None:
             df = np.where(self._scale == "share", self._by_row(context.footprint.df), df)
-        limits = (np.nan, np.nan) if (self._scale == "share").all() else self._checked_limits(LEVEL)
+        borrows = rests_on_rmse(context)
+        needs_own_limits = borrows or (self._scale != "share").any()
+        limits = self._checked_limits(LEVEL) if needs_own_limits else (np.nan, np.nan)
         columns = (self._estimate, self._extra.get("rmse", self._se), self._denominator, df, self._scale, *limits)
-        return assess(Judged(*(np.broadcast_to(own, len(self))[rows].copy() for own in columns)), cv)
+        judged = Judged(*(np.broadcast_to(own, len(self))[rows].copy() for own in columns))
+        return assess(judged, cv, borrows=borrows)
 
     def reliability(self, *, cv: Thresholds = None) -> pd.DataFrame:
         """Whether each estimate is precise enough to publish.
 
         A proportion is judged by the standard of the US National Center for Health Statistics. Any other estimate
         is judged on its number of rows, its degrees of freedom and the relative width of its own 95% limits.
+        A small domain's estimate whose limits rest on its RMSE is judged on those limits, whatever its rows.
 
         Parameters
         ----------

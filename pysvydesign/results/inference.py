@@ -95,5 +95,10 @@ def basis_of(
     return Basis(_described(context, "robust, allowing for skewness"), options)
 
 
+def rests_on_rmse(context: Context) -> bool:
+    """Whether the limits count the error of borrowing from other domains."""
+    return "RMSE" in context.facts.get("Intervals", "")
+
+
 def _described(context: Context, how: str) -> Context:
     return replace(context, facts=context.facts | {"Intervals": how})

@@ -10,6 +10,7 @@ import pandas as pd
 from pysvydesign.arrays import Floats, Ints, divide
 from pysvydesign.errors import SurveyError, counted, warn
 from pysvydesign.estimators.proportions import ReplicatedLogit
+from pysvydesign.results.inference import rests_on_rmse
 from pysvydesign.results.layout import Context, Layout
 from pysvydesign.results.record import Record
 from pysvydesign.variance import intervals
@@ -18,7 +19,7 @@ from pysvydesign.variance import intervals
 _DEFINING = ("Estimator", "Family", "Measure", "Quantile rule", "Contrast")
 _TELLING = ("Response", "Subset")
 #: Columns that describe an estimate, and so outlive pooling.
-_AVERAGED = ("left", "right", "share")
+_AVERAGED = ("left", "right", "share", "line", "first", "second")
 _SAME_CALL = "Run the same call on every imputation."
 
 
@@ -215,6 +216,22 @@ def _rules(
     return rules
 
 
+def _extra(records: Sequence[Record], aligned: _Alignment, between: Floats) -> dict[str, Floats]:
+    """The further columns that outlive pooling."""
+    first = records[0]
+    extra = {}
+    if "rmse" in first.extra:
+        extra["rmse"] = np.sqrt(aligned.typical([record.extra["rmse"] ** 2 for record in records]) + between)
+    for name in _AVERAGED:
+        if name in first.extra:
+            extra[name] = aligned.typical([record.extra[name] for record in records])
+    if "line_se" in first.extra:
+        within = aligned.typical([record.extra["line_se"] ** 2 for record in records])
+        lines = aligned.stack([record.extra["line"] for record in records], np.nan)
+        extra["line_se"] = np.sqrt(within + (1 + 1 / len(records)) * lines.var(axis=0, ddof=1))
+    return extra
+
+
 def pool(records: Sequence[Record]) -> Record:
     _check_alike(records)
     aligned = _Alignment.of(records)
@@ -241,15 +258,10 @@ def pool(records: Sequence[Record]) -> Record:
         scale[own] = record.scale
     rules = _rules(records, aligned, between, squared_error)
     if all(rule in (intervals.wald, intervals.clipped_wald) for rule in rules.values()):
-        basis = ", on the estimated RMSE" if "rmse" in first.extra else ""
+        basis = ", on the estimated RMSE" if rests_on_rmse(first.context) else ""
         context = replace(context, facts=context.facts | {"Intervals": f"Wald{basis}"})
 
-    extra = {"fmi": lost + (1 - lost) * 2 / (df + 3)}
-    if "rmse" in first.extra:
-        extra["rmse"] = np.sqrt(aligned.typical([record.extra["rmse"] ** 2 for record in records]) + between)
-    for name in _AVERAGED:
-        if name in first.extra:
-            extra[name] = aligned.typical([record.extra[name] for record in records])
+    extra = {"fmi": lost + (1 - lost) * 2 / (df + 3)} | _extra(records, aligned, between)
     covariance = _PooledCovariance(records, aligned.positions, deviations)
     return Record(
         title=first.title,

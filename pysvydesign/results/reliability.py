@@ -45,7 +45,7 @@ class Judged:
     n: Any
     df: Floats
     scale: Scales
-    #: The 95% limits of those that are not shares.
+    #: The 95% limits. Those of a direct share are not read.
     lower: Floats
     upper: Floats
 
@@ -64,18 +64,20 @@ def read_thresholds(cv: Thresholds) -> tuple[float, float]:
 
 
 @np.errstate(all="ignore")
-def assess(judged: Judged, cv: Thresholds = None) -> dict[str, Any]:
-    """The columns of `reliability()`."""
+def assess(judged: Judged, cv: Thresholds = None, *, borrows: bool = False) -> dict[str, Any]:
+    """The columns of `reliability()`. An estimate that `borrows` from other domains does not rest on its own rows."""
     is_share = judged.scale == "share"
     share = np.where(is_share, np.clip(judged.estimate, 0, 1), np.nan)
-    is_edge = np.minimum(share, 1 - share) < 1e-12
+    is_direct_share = is_share & (not borrows)
+    is_edge = is_direct_share & (np.minimum(share, 1 - share) < 1e-12)
     share = np.where(is_edge, np.round(share), share)
     effective = np.where(is_edge, judged.n, share * (1 - share) / judged.se**2)
+    effective = np.where(is_direct_share, effective, np.nan)
     shrinkage = (critical_value(LEVEL, judged.n - 1.0) / critical_value(LEVEL, judged.df)) ** 2
     size = np.where(is_edge, judged.n, np.minimum(effective * shrinkage, judged.n))
     share_lower, share_upper = clopper_pearson(share, size, (1 - LEVEL) / 2)
-    lower = np.where(is_share, share_lower, judged.lower)
-    upper = np.where(is_share, share_upper, judged.upper)
+    lower = np.where(is_direct_share, share_lower, judged.lower)
+    upper = np.where(is_direct_share, share_upper, judged.upper)
     width = upper - lower
     relative = width / np.abs(judged.estimate)
     variation = judged.se / np.abs(judged.estimate)
@@ -89,7 +91,7 @@ def assess(judged: Judged, cv: Thresholds = None) -> dict[str, Any]:
             (relative > _WIDE_RELATIVE) & (judged.scale != "signed"),
         )
         faults = {
-            "few cases": judged.n < _LEAST_ROWS,
+            "few cases": (judged.n < _LEAST_ROWS) & (not borrows),
             "few effective cases": (effective < _LEAST_ROWS) & (judged.n >= _LEAST_ROWS),
             "wide interval": is_wide,
             "no interval": ~np.isfinite(width),

@@ -94,3 +94,18 @@ def test_a_diagnosis_takes_the_options_of_every_plot():
     ax = found.plot(Figure().subplots(), color="red")
     assert [to_hex(bars[0].get_facecolor()) for bars in ax.containers] == [to_hex("0.7"), to_hex("red")]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Population", "Sample"]
+
+
+def test_pooling_keeps_a_poverty_line_with_its_error():
+    designs = [sv.datasets.schools_design().assign(y=column) for column in SCORES["y"]]
+    rates = sv.withMI(designs, lambda own: sv.svypoverty("~y", own, share=[0.8, 0.9])).to_frame()
+    each = [sv.svypoverty("~y", own, share=[0.8, 0.9]).to_frame() for own in designs]
+    lines = np.array([own["line"] for own in each])
+    within = np.mean([own["line_se"] ** 2 for own in each], axis=0)
+    np.testing.assert_allclose(rates["line"], lines.mean(axis=0))
+    np.testing.assert_allclose(rates["line_se"] ** 2, within + 1.5 * np.diff(lines, axis=0)[0] ** 2 / 2)
+
+
+def test_pooling_keeps_the_two_sides_of_a_gap():
+    gap = sv.withPV(SCORES, sv.datasets.schools_design(), lambda own: sv.svyqdiff("y ~ awards", own, 0.5)).to_frame()
+    np.testing.assert_allclose(gap["second"] - gap["first"], gap["estimate"])
