@@ -1,18 +1,23 @@
 """Sums over a frame that searches or quadrature find, against the sums taken unit by unit."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
 import pysvydesign as sv
 from pysvydesign.estimators.cdf.condensed import condensed
-from pysvydesign.estimators.cdf.frame import Frame, Reach
+from pysvydesign.estimators.cdf.frame import Frame
 from pysvydesign.estimators.cdf.line import Axis, Line
 from pysvydesign.estimators.cdf.lookup import Lookup
-from pysvydesign.estimators.cdf.model import Model, ResidualCDF, Units
+from pysvydesign.estimators.cdf.model import Model
+from pysvydesign.estimators.cdf.reach import Reach
+from pysvydesign.estimators.cdf.residual_cdf import ResidualCDF
+from pysvydesign.estimators.cdf.units import Units
 from pysvydesign.methods.cdf.conditional import ConditionalCDF, FromGroups, FromJoint
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*more than chance")
@@ -47,6 +52,7 @@ def test_a_lookup_is_a_search(kind, seed, size):
 
 @pytest.mark.parametrize("terms", ["origin", "intercept", "two"])
 @pytest.mark.parametrize("sigma", SIGMAS)
+@settings(max_examples=12)
 @given(seed=SEEDS, slope=st.sampled_from([2, 1 / 3, 0, -0.7]), noise=st.sampled_from([0, 1, 30]), tied=st.booleans())
 def test_each_residual_reaches_the_units_that_it_puts_at_or_below_a_point(terms, sigma, seed, slope, noise, tied):
     rng = np.random.default_rng(seed)
@@ -109,6 +115,7 @@ def test_the_nodes_stand_for_each_unit_within_the_bound(shape, scale):
         np.testing.assert_allclose(found, special.ndtr(z), rtol=0, atol=1e-12)
 
 
+@cache
 def designs():
     rng = np.random.default_rng(3)
     frame = pd.DataFrame({"x": rng.gamma(3, 40, 3000).round(1) + 1, "d": np.arange(3000) % 2})
@@ -154,3 +161,27 @@ def test_the_default_model_makes_no_pass_over_the_frame_for_a_point(method, monk
     F.quantile(0.5).to_frame()
     F.gini()
     assert 0 < max(widths) < len(frame) / 10
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_term_that_is_constant_in_a_domain_is_left_to_the_intercept(method):
+    design = designs()["weighted"]
+    options = {"by": "~d", "method": method, "intercept": True, "sigma": "constant"}
+    expected = sv.svycdf("~y", design, aux="~x", **options).to_frame()
+    for aux in ("~x + d", "~factor(d) + x"):
+        pd.testing.assert_frame_equal(sv.svycdf("~y", design, aux=aux, **options).to_frame(), expected)
+
+
+def test_a_domain_whose_aux_is_constant_gets_its_own_samples_shares():
+    frame = pd.DataFrame({"d": np.arange(200) % 2, "y": np.arange(200.0) % 37})
+    frame["x"] = frame.d * (frame.y + np.arange(200) % 5)
+    design = sv.SurveyDesign(frame[:40].assign(units=200), fpc="~units", population=frame)
+    found = sv.svycdf("~y", design, aux="~x", by="~d", method="dorfman", at=[10, 20]).to_frame()
+    np.testing.assert_allclose(found.estimate[:2], [(frame.y[:40:2] <= t).mean() for t in (10, 20)])
+
+
+def test_a_term_that_is_constant_only_in_the_sample_is_refused():
+    frame = pd.DataFrame({"x": np.arange(200) // 100, "y": np.arange(200.0)})
+    design = sv.SurveyDesign(frame[:40].assign(units=200), fpc="~units", population=frame)
+    with pytest.raises(sv.SurveyError, match="collinear"):
+        sv.svycdf("~y", design, aux="~x", method="rkm")

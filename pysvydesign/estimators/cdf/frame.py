@@ -1,4 +1,4 @@
-"""A frame under a fitted model: as a line where the model allows, and otherwise unit by unit."""
+"""A frame under a fitted model: and the line that its units lie on where the model allows one."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,9 +7,8 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, sort_order
 from pysvydesign.estimators.cdf.line import Axis, Line
-from pysvydesign.estimators.cdf.model import Model, ResidualCDF, Units
-from pysvydesign.estimators.cdf.pointwise import cached_blocks
-from pysvydesign.progress import progress
+from pysvydesign.estimators.cdf.model import Model
+from pysvydesign.estimators.cdf.units import Units
 
 _ROUNDING = 8 * np.finfo(float).eps
 _MOST_LEVEL = 100  # times the largest y. A larger intercept cancels, with more rounding than the model's nudge.
@@ -75,56 +74,3 @@ class Frame:
             return None
         order, fitted = sort_order(self.model.predict(self.units, parameters))
         return Line(Axis(fitted, self.units.counts[order]), slope=1, sigma=self._constant_sigma)
-
-
-class Reach:
-    """How many of a frame's units each residual u puts at or below t, in that μ_j + σ_j u ≤ t."""
-
-    def __init__(self, frame: Frame, cdf: ResidualCDF) -> None:
-        self._frame = frame
-        self._cdf = cdf
-
-    @cached_property
-    def _line(self) -> Line | None:
-        """A search for each residual pays where the frame has more values than that."""
-        if len(self._frame.units.counts) <= len(self._cdf.ranked):
-            return None
-        return self._frame.line(self._cdf.parameters)
-
-    @cached_property
-    def _fitted(self) -> Floats:
-        return self._frame.model.predict(self._frame.units, self._cdf.parameters)
-
-    def _by_pass(self, t: Floats) -> Floats:
-        units = self._frame.units
-        ranks = self._cdf.ranks_of(t, self._fitted, units.sigma)
-        by_rank = np.array([np.bincount(own, units.counts, len(self._cdf.shares)) for own in ranks])
-        return np.cumsum(by_rank[:, :0:-1], axis=1)[:, ::-1]
-
-    def _in_rank_order(self, t: Floats) -> Floats:
-        if self._line is None:
-            return self._by_pass(t)
-        return self._line.reached(self._cdf.thresholds(t), self._cdf.ranked)
-
-    def _blocks(self, t: Floats) -> list[slice]:
-        width = len(self._cdf.ranked)
-        if self._line is None:
-            width = max(width, len(self._fitted))
-        return list(cached_blocks(len(t), width))
-
-    def by_row(self, t: Floats) -> Floats:
-        """The (points, rows) counts, for each row's residual."""
-        reached = np.empty((len(t), len(self._cdf.ranked)))
-        for block in progress(self._blocks(t), "Population"):
-            reached[block] = self._in_rank_order(t[block]).take(self._cdf.places, axis=1)
-        return reached
-
-    def total(self, t: Floats) -> Floats:
-        """Σ G_j(t) over the units."""
-        shares = self._cdf.shares
-        totals = np.empty(len(t))
-        for block in progress(self._blocks(t), "Population"):
-            reached = self._in_rank_order(t[block])
-            # Summing by how many residuals count for a unit gives exactly N where all of them do.
-            totals[block] = (reached[:, :-1] - reached[:, 1:]) @ shares[1:-1] + reached[:, -1]
-        return totals

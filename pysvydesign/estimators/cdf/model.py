@@ -1,70 +1,15 @@
-"""The working model y = μ(x) + σ(x) u, its fit, and the CDF of its residuals."""
+"""The working model y = μ(x) + σ(x) u, and its fit to one domain's data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.errors import SurveyError
-from pysvydesign.estimators.cdf.lookup import Lookup
-from pysvydesign.estimators.cdf.pointwise import cached_blocks
-
-
-@dataclass(frozen=True)
-class Units:
-    """Rows of the model matrix, each with its σ and the number of units that it stands for."""
-
-    x: Floats
-    sigma: Floats
-    counts: Floats
-
-    def take(self, index: Ints) -> "Units":
-        return Units(self.x.take(index, axis=0), self.sigma[index], self.counts[index])
-
-    @property
-    def leading(self) -> Floats:
-        """The last column, which is never the intercept unless that is all."""
-        return self.x[:, -1]
-
-    def collapsed(self) -> "Units":
-        """Sorted, which makes searches fast, and with equal neighbours merged."""
-        return self._collapsed
-
-    @cached_property
-    def _collapsed(self) -> "Units":
-        return self.take(np.argsort(self.leading))._merged()
-
-    def _merged(self) -> "Units":
-        differs = (self.x[1:] != self.x[:-1]).any(axis=1) | (self.sigma[1:] != self.sigma[:-1])
-        if differs.all():
-            return self
-        starts = np.flatnonzero(np.append(True, differs))
-        return Units(self.x.take(starts, axis=0), self.sigma[starts], np.add.reduceat(self.counts, starts))
-
-    def without(self, sample: "Units") -> "Units":
-        """This collapsed frame less the sample. A sampled row that matches no unit stays, with a negative count."""
-        sample = sample.collapsed()
-        places = np.searchsorted(self.leading, sample.leading)
-        rest = Units(
-            np.insert(self.x, places, sample.x, axis=0),
-            np.insert(self.sigma, places, sample.sigma),
-            np.insert(self.counts, places, -sample.counts),
-        )._merged()
-        if not rest.counts.any():  # a census
-            return rest
-        return rest.take(np.flatnonzero(rest.counts))
-
-    def holds(self, sample: "Units") -> bool:
-        """Whether this collapsed frame has at least as many units at each sampled value as the sample has."""
-        values, needed = np.unique(sample.leading, return_counts=True)
-        running = np.append(0, np.cumsum(self.counts))
-        have = (
-            running[np.searchsorted(self.leading, values, side="right")]
-            - running[np.searchsorted(self.leading, values)]
-        )
-        return bool((have >= needed).all())
+from pysvydesign.estimators.cdf.residual_cdf import ResidualCDF  # noqa: F401
+from pysvydesign.estimators.cdf.units import Units
 
 
 @dataclass(frozen=True)
@@ -79,6 +24,19 @@ class Data:
     #: The positions of its rows in the design.
     rows: Ints
     curve: "Curve | None"
+
+    def without_constant_terms(self) -> "Data":
+        """A term with one value throughout the domain, sample and frame, only repeats the intercept."""
+        x = self.sample.x
+        constant = (x == x[:1]).all(axis=0)
+        if self.curve is not None or not len(x) or not constant[0] or x[0, 0] == 0 or not constant[1:].any():
+            return self
+        constant &= (self.frame.x == x[0]).all(axis=0)
+        if not constant[0]:
+            return self
+        kept = np.append(True, ~constant[1:])
+        sample = replace(self.sample, x=x[:, kept])
+        return replace(self, sample=sample, frame=replace(self.frame, x=self.frame.x[:, kept]))
 
     def weighted_fit(self) -> "Model":
         return Model(self.y, self.sample, self.w, self.curve, ratio=True)
@@ -176,57 +134,6 @@ class Model:
     def parameter_changes(self) -> Floats:
         """The (parameters, rows) derivative of the fit with respect to a factor on each row."""
         return np.linalg.pinv(self._gradient * self._root[:, None]) * (self._root * (self.y - self.fitted))
-
-
-class ResidualCDF:
-    """G_j(t): the weighted share of the residuals u for which μ_j + σ_j u ≤ t."""
-
-    def __init__(self, model: Model, weights: Floats, parameters: Floats | None = None) -> None:
-        """`parameters` replace the model's own."""
-        self.model, self.parameters = model, model.parameters if parameters is None else parameters
-        self._fitted = model.predict(model.sample, self.parameters)
-        residuals = (model.y - self._fitted) / model.sample.sigma
-        self.order = np.argsort(residuals)
-        self.ranked = residuals[self.order]
-        self._lookup = Lookup(self.ranked)
-        self.shares = np.append(0, np.cumsum(weights[self.order]))
-        self.shares /= self.shares[-1]
-
-    @cached_property
-    def places(self) -> Ints:
-        """Each row's position in `order`."""
-        places = np.empty_like(self.order)
-        places[self.order] = np.arange(len(places))
-        return places
-
-    def thresholds(self, t: Floats) -> Floats:
-        """What μ + σ u is compared with. A missing point comes last, as it does in a sort."""
-        return np.fmin(t + self.model.nudge, np.inf)
-
-    def ranks_of(self, t: Floats, fitted: Floats, sigma: Floats) -> Ints:
-        """How many residuals count towards the G of units with these μ and σ, as (points, units)."""
-        thresholds = self.thresholds(t)
-        ranks = np.empty((len(t), len(fitted)), dtype=np.intp)
-        for block in cached_blocks(len(t), len(fitted)):
-            scaled = thresholds[block, None] - fitted
-            scaled /= sigma
-            ranks[block] = self._lookup.at_or_below(scaled)
-        return ranks
-
-    def ranks(self, t: Floats) -> Ints:
-        """The same for the sampled rows."""
-        return self.ranks_of(t, self._fitted, self.model.sample.sigma)
-
-    def ranks_at(self, t: Floats | float, units: Units) -> Ints:
-        """The same for any units, each at its own point."""
-        scaled = (t + self.model.nudge - self.model.predict(units, self.parameters)) / units.sigma
-        return np.searchsorted(self.ranked, scaled, side="right")
-
-    def in_sample(self, t: Floats) -> Floats:
-        return self.shares.take(self.ranks(t))
-
-    def span(self, *parts: Units) -> tuple[float, float]:
-        return self.model.span(self.ranked[0], self.ranked[-1], *parts)
 
 
 def parameter_axes(model: Model) -> tuple[Floats, Floats]:

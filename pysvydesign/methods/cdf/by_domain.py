@@ -87,7 +87,7 @@ class Analysis:
             size=len(frame.counts),
             rows=self.design_rows[rows],
             curve=model.curve,
-        )
+        ).without_constant_terms()
 
     def _estimator(self, model: WorkingModel, build: Builder, y: Floats, domain: int) -> Estimator | None:
         if not self.scope.sizes[domain]:

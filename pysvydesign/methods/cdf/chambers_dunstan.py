@@ -11,8 +11,10 @@ import numpy as np
 
 from pysvydesign.analysis.request import Request
 from pysvydesign.arrays import Floats
-from pysvydesign.estimators.cdf.frame import Frame, Reach
-from pysvydesign.estimators.cdf.model import Data, ResidualCDF, parameter_part
+from pysvydesign.estimators.cdf.frame import Frame
+from pysvydesign.estimators.cdf.model import Data, parameter_part
+from pysvydesign.estimators.cdf.reach import Reach
+from pysvydesign.estimators.cdf.residual_cdf import ResidualCDF
 from pysvydesign.methods.cdf import rkm
 from pysvydesign.methods.cdf.by_domain import Builder
 from pysvydesign.methods.cdf.misfit import check_model

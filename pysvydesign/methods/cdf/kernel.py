@@ -125,8 +125,9 @@ def on_one_number(analysis: Analysis) -> WorkingModel:
 def doubt_stranded(analysis: Analysis, stranded: int) -> None:
     if stranded:
         analysis.doubt(
-            f"{counted(stranded, 'unit')} of the population have no sampled neighbour within the kernel's reach, and "
-            "take the nearest rows' values. Widen bandwidth=, or shorten the tail of aux with a root or a log."
+            f"There is no sampled neighbour within the kernel's reach for {counted(stranded, 'unit')} of the "
+            "population, so the nearest rows stand in. Widen bandwidth=, or shorten the tail of aux with a root or "
+            "a log."
         )
 
 

@@ -8,8 +8,9 @@ from scipy import special
 
 from pysvydesign.arrays import Floats
 from pysvydesign.estimators.cdf.condensed import Normals, condensed
-from pysvydesign.estimators.cdf.model import Data, Units, parameter_part
+from pysvydesign.estimators.cdf.model import Data, parameter_part
 from pysvydesign.estimators.cdf.pointwise import cached_blocks
+from pysvydesign.estimators.cdf.units import Units
 from pysvydesign.methods.cdf.chambers_dunstan import CD, Predictive, fit_predictive
 
 

@@ -6,10 +6,12 @@ from typing import Any
 
 from pysvydesign.analysis.request import Request
 from pysvydesign.arrays import Floats
-from pysvydesign.estimators.cdf.frame import Frame, Reach
+from pysvydesign.estimators.cdf.frame import Frame
 from pysvydesign.estimators.cdf.memo import Memo
-from pysvydesign.estimators.cdf.model import Data, Model, ResidualCDF
+from pysvydesign.estimators.cdf.model import Data, Model
 from pysvydesign.estimators.cdf.pointwise import Estimator
+from pysvydesign.estimators.cdf.reach import Reach
+from pysvydesign.estimators.cdf.residual_cdf import ResidualCDF
 from pysvydesign.methods.auxiliary.working_model import WorkingModel, read_model
 from pysvydesign.methods.cdf.by_domain import OF_RESIDUALS, Analysis, Builder
 from pysvydesign.results.cdf import Fitted
