@@ -18,10 +18,12 @@ from pysvydesign.estimators.cdf.model import Data
 from pysvydesign.estimators.cdf.pointwise import Estimator
 from pysvydesign.estimators.cdf.smoother import Smoother
 from pysvydesign.methods.auxiliary.working_model import WorkingModel, plain_units
-from pysvydesign.methods.cdf.by_domain import OF_RESIDUALS, Analysis, Builder, require_positive
+from pysvydesign.methods.cdf.by_domain import Analysis, Builder, require_positive
 from pysvydesign.methods.cdf.misfit import check_model
 from pysvydesign.methods.record import Method
 from pysvydesign.results.cdf import Fitted
+
+_OF_WEIGHTED_RESIDUALS = "of the kernel-weighted residuals"
 
 
 class KernelWeighted(Estimator):
@@ -46,10 +48,8 @@ class KernelWeighted(Estimator):
 
     def linearised(self, t: Floats) -> tuple[Floats, Floats]:
         observed = self.indicators(t)
-        return observed @ self.weights / self.size, self._influence(observed) / self.size
-
-    def _influence(self, observed: Floats) -> Floats:
-        return self.smoother.residuals(observed, standardised=True) * (self.weights / self.w)
+        influence = self.smoother.residuals(observed, standardised=True) * (self.weights / self.w)
+        return observed @ self.weights / self.size, influence / self.size
 
     def residuals(self) -> tuple[Floats, Floats]:
         residuals = self.smoother.residuals(self.y[None])[0]
@@ -82,15 +82,16 @@ class Kuk(KernelWeighted):
 
 
 class LocalPolynomial(KernelWeighted):
-    """Breidt and Opsomer's (23.2.35), with the variance (23.2.36) of its plain residuals."""
+    """Breidt and Opsomer's (23.2.35).
+
+    The plain residuals of (23.2.36) understate its error where rows are few and fit themselves, so the variance is
+    that of standardised residuals under the estimator's own weights.
+    """
 
     def __init__(self, data: Data, bandwidth: float | None = None, degree: int = 0) -> None:
         bandwidth = bandwidth or _normal_reference(data) * (1 + degree / 2)
         super().__init__(data, Smoother(data.sample.leading, data.w, bandwidth, degree), data.w)
         self.irregular = True
-
-    def _influence(self, observed: Floats) -> Floats:
-        return self.smoother.residuals(observed)
 
 
 def _x_scale(data: Data) -> float:
@@ -151,7 +152,7 @@ class Smoothing:
     def model_based(self, weights: Any = None) -> Fitted:
         references = self.analysis.curves(self._model, LocalPolynomial)
         check_model(self.analysis, self.curves, references, LOCAL_POLY.name)
-        return self.analysis.fitted("of the kernel-weighted residuals", self.curves, weights)
+        return self.analysis.fitted(_OF_WEIGHTED_RESIDUALS, self.curves, weights)
 
 
 def _build_kuo(request: Request, *, bandwidth: float | None = None) -> Fitted:
@@ -178,7 +179,7 @@ def _build_kuk(request: Request, *, bandwidth: float | tuple[float | None, float
 def _build_local_poly(request: Request, *, bandwidth: float | None = None, degree: int = 1) -> Fitted:
     smoothing = Smoothing(request, local_polynomial(bandwidth, degree))
     smoothing.analysis.facts["Estimator"] = f"local polynomial of degree {degree} ({LOCAL_POLY.citation})"
-    return smoothing.analysis.fitted(OF_RESIDUALS, smoothing.curves)
+    return smoothing.analysis.fitted(_OF_WEIGHTED_RESIDUALS, smoothing.curves)
 
 
 LOCAL_POLY: Method[Fitted] = Method(
