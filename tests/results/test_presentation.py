@@ -109,3 +109,10 @@ def test_pooling_keeps_a_poverty_line_with_its_error():
 def test_pooling_keeps_the_two_sides_of_a_gap():
     gap = sv.withPV(SCORES, sv.datasets.schools_design(), lambda own: sv.svyqdiff("y ~ awards", own, 0.5)).to_frame()
     np.testing.assert_allclose(gap["second"] - gap["first"], gap["estimate"])
+
+
+def test_pooled_effects_have_the_tests_that_a_pooled_models_effects_have():
+    fits = [sv.svyglm("y ~ meals + stype", sv.datasets.schools_design().assign(y=column)) for column in SCORES["y"]]
+    pooled = sv.MIcombine(fit.effects("~stype") for fit in fits)
+    np.testing.assert_allclose(pooled.to_frame()["pvalue"], pooled.test()["pvalue"])
+    assert pooled.to_frame().equals(sv.MIcombine(fits).effects("~stype").to_frame())

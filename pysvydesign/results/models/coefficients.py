@@ -94,8 +94,7 @@ class ModelEstimates(Estimates):
         results = [analyse(fit) for fit in self.fits]
         if len(results) == 1:
             return results[0]
-        record = pool([result.record for result in results])
-        return results[0].pooled(with_tests(record) if "pvalue" in results[0].record.extra else record, results)
+        return results[0].pooled(pool([result.record for result in results]), results)
 
     @property
     def df(self) -> float:

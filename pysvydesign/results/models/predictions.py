@@ -16,6 +16,7 @@ from pysvydesign.report import OWN_LEVEL
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import MOST_COVARIANCES
 from pysvydesign.results.models.fit import Fit, Outputs
+from pysvydesign.results.models.ratios import with_tests
 from pysvydesign.results.models.settings import category_names
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.record import Record
@@ -42,6 +43,8 @@ class PredictedEstimates(Estimates):
         return self
 
     def pooled(self, record: Record, results: Sequence[Any]) -> Estimates:
+        if "pvalue" in self._extra:
+            record = with_tests(record)
         if len(record.estimate) != len(self):
             return Estimates.of(record)
         pooled = PredictedEstimates.of(record)
