@@ -14,6 +14,8 @@ from pysvydesign.design.stacked_stages import stack_stages
 from pysvydesign.design.state import State, Step
 from pysvydesign.design.steps import take_step
 from pysvydesign.errors import SurveyError, check_choice, check_number, listing, warn
+from pysvydesign.formula.arguments import index_of
+from pysvydesign.formula.labels import file_codes
 from pysvydesign.variance.replicated import ReplicatedDesign
 
 
@@ -108,8 +110,19 @@ def _mixes_codes(parts: list[pd.Series]) -> bool:
 
 
 def _with_categories(stacked: pd.Series, parts: list[pd.Series]) -> pd.Series:
-    """pandas forgets the order of categories unless every part has the same ones."""
-    if isinstance(stacked.dtype, pd.CategoricalDtype) or not all(own.dtype == "category" for own in parts):
+    """pandas forgets the categories, their order and a file's numbers for them, unless every part has the same."""
+    parts = [own for own in parts if own.dtype == "category" or own.notna().any()]  # a blank column has any type
+    if stacked.dtype == "category" or not parts or not all(own.dtype == "category" for own in parts):
         return stacked
-    categories = dict.fromkeys(label for own in parts for label in own.cat.categories)
-    return stacked.astype(pd.CategoricalDtype(list(categories)))
+    lists = [own.cat.categories.tolist() for own in parts]
+    labels = list(dict.fromkeys(label for own in lists for label in own))
+    if (codes := file_codes(index_of(labels))) is not None:
+        order = [labels[position] for position in np.argsort(codes, kind="stable")]
+    else:
+        order = max(lists, key=len)
+    place = {label: position for position, label in enumerate(order)}
+    all_agree = len(order) == len(labels) and all(own == sorted(own, key=place.__getitem__) for own in lists)
+    is_ordered = all_agree and all(own.cat.ordered for own in parts)
+    if is_ordered or codes is not None:
+        labels = order
+    return stacked.astype(pd.CategoricalDtype(index_of(labels), is_ordered))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pysvydesign import SurveyDesign, SurveyError, stack_designs, svycontrast, svymean, svystandardize, svytotal
+from pysvydesign.io.codes import Coded, decode
 from tests.reference.designs import build, plain
 
 WAVES = {
@@ -114,3 +115,35 @@ def test_a_standardised_mean_is_the_standards_mix_of_the_categories_means(name):
 def test_bad_standards_are_refused(arguments, message):
     with pytest.raises(SurveyError, match=message):
         svystandardize(build("clustered"), *arguments)
+
+
+def _wave_of(answers):
+    return SurveyDesign(pd.DataFrame({"trust": answers}), weights=1.0)
+
+
+def test_value_labels_keep_their_numbers_and_order_when_a_wave_lacks_one():
+    def read(codes):
+        coded = Coded({"trust": pd.Series(codes)}, value_labels={"trust": {10: "low", 20: "mid", 50: "high"}})
+        return _wave_of(decode(coded, None, True, {"trust": None})["trust"])
+
+    for first, second in [([20, 50, 50], [10, 20, 50]), ([20, 50, 50], [10, 20, 20]), ([10, 50, 50], [10, 20, 50])]:
+        stacked = stack_designs({"a": read(first), "b": read(second)})
+        means = svymean("~as.numeric(trust)", stacked, by="~wave").estimate
+        np.testing.assert_allclose(means, [np.mean(first), np.mean(second)])
+        assert stacked.data["trust"].cat.categories.tolist() == ["low", "mid", "high"]
+        assert len(stacked.subset("trust >= 'mid'").data) == sum(code >= 20 for code in first + second)
+    not_asked = stack_designs({"a": read([10, 50, 50]), "b": _wave_of([np.nan, np.nan])})
+    assert svymean("~as.numeric(trust)", not_asked).estimate.item() == pytest.approx(110 / 3)
+
+
+@pytest.mark.parametrize(
+    ("second", "expected", "ordered"),
+    [(["low", "mid", "high"], ["low", "mid", "high"], True), (["high", "mid", "low"], ["mid", "high", "low"], False)],
+)
+def test_categories_stay_ordered_only_if_the_waves_agree(second, expected, ordered):
+    lists = {"a": ["mid", "high"], "b": second}
+    waves = {name: _wave_of(pd.Categorical(own, own, ordered=True)) for name, own in lists.items()}
+    trust = stack_designs(waves).data["trust"]
+    assert trust.tolist() == ["mid", "high", *second]
+    assert trust.cat.categories.tolist() == expected
+    assert trust.cat.ordered == ordered
