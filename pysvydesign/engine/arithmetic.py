@@ -132,7 +132,13 @@ def whole_division(sign: str, left: Operand, right: Operand, text: str) -> Value
 
 
 def extreme(operands: Sequence[Operand], *, largest: bool, skip_missing: bool) -> Value:
-    choose = nw.max_horizontal if largest else nw.min_horizontal
+    def of_two(found: Any, other: Any) -> Any:
+        """Dask cannot combine `min_horizontal` with other columns. SQL mentions a bound just once."""
+        return other.clip(lower_bound=found) if largest else other.clip(upper_bound=found)
+
+    def choose(*sides: Any) -> Any:
+        return reduce(of_two, sides) if len(sides) <= _LONGEST_FOLD else balanced(of_two, sides)
+
     never = by_row(operands)[0].never
     values = [stretched(operand, never) for operand in operands]
     if not skip_missing:

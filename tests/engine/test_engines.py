@@ -227,3 +227,13 @@ def test_a_path_that_looks_like_a_pattern_opens_its_own_file(name, tmp_path):
         path.parent.mkdir(exist_ok=True)
         pd.DataFrame({"y": [value] * 3, "w": 1.0}).to_parquet(path)
     assert float(sv.svymean("~y", SurveyDesign(tmp_path / name.partition("/")[0], weights="~w"))) == 1
+
+
+def test_row_wise_extremes_agree_with_memory(load):
+    frame = pd.DataFrame(
+        {"a": [1, np.nan, -3, 4, np.nan, 2], "b": [2, 1, np.nan, 0, np.nan, 5], "w": np.arange(1.0, 7)}
+    )
+    on_engine = SurveyDesign(load(frame), weights="~w")
+    for term in ["pmax(a, 0)", "pmin(a, b, w)", "pmax(a, b, na.rm=TRUE)", "pmin(pmax(b, 1), 3, na.rm=TRUE)"]:
+        expected = sv.svymean(term, SurveyDesign(frame, weights="~w")).to_frame()
+        pd.testing.assert_frame_equal(sv.svymean(term, on_engine).to_frame(), expected)

@@ -182,7 +182,4 @@ def test_dask_and_spark_agree_on_a_sample(load, request):  # noqa: F811
     data = load(frame)
     for _ in range(10):
         call = draw_call(rng)
-        if "pmax" in call and request.node.callspec.params["load"] == "dask":
-            assert "Dask could not read the data" in outcome(call, data)[0]  # as the manual says
-        else:
-            assert_agree(call, data, outcome(call, frame))
+        assert_agree(call, data, outcome(call, frame))
