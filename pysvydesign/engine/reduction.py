@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -44,7 +45,12 @@ class Binned:
                 f"An engine takes at most {MOST_CUTS:,} points, bins or quantiles in all, not {len(cuts):,}. "
                 "Ask for fewer."
             )
-        return cls(value, [count_below(usable(value), cuts, on_a_cut_goes_above)] if len(cuts) else [])
+        if not len(cuts):
+            return cls(value, [])
+        # The guard of `usable` stands once, outside the comparisons. Inside, an engine repeats it for every cut.
+        bin_of_zero = int(np.sum(cuts <= 0 if on_a_cut_goes_above else cuts < 0))
+        below = count_below(value.number, cuts, on_a_cut_goes_above)
+        return cls(value, [nw.when(value.unusable).then(bin_of_zero).otherwise(below)])
 
 
 @dataclass(frozen=True)
