@@ -20,7 +20,7 @@ from pysvydesign.variance.contract import Rows
 
 
 def evaluate_text(evaluator: Evaluator, text: str) -> Column:
-    return evaluator.column(Term.column(text)) if text in evaluator.frame.columns else evaluator.expression(text)
+    return evaluator.column(Term.written(text, evaluator.frame.columns))
 
 
 def on_all_rows(state: State, values: Any, argument: str) -> pd.Series:
@@ -35,27 +35,31 @@ def on_all_rows(state: State, values: Any, argument: str) -> pd.Series:
 
 
 def subset_rows(state: State, condition: Any) -> State:
-    text = condition_text(condition) if isinstance(condition, Symbol) else condition
+    text = condition_text(condition)
     if isinstance(text, str):
         if text.lstrip().startswith("~"):
             raise SurveyError(f"The ~ in {text!r} could start a formula or mean 'not'. Drop it, or write ! or not.")
         column = evaluate_text(state.evaluator, text)
     else:
-        text, column = None, from_series("the mask", on_all_rows(state, condition, "The mask"))
+        text = None
+        column = from_series("the mask", on_all_rows(state, condition, "The mask"))
     within = Rows(state.eligible)
     require_defined(column.take(state.eligible))
     truth = operations.condition(column).values
     keep: Bools = truth == 1 if state.subset is None else (truth == 1) & state.subset
     if not within.take(keep).any():
         raise SurveyError(f"The subset is empty: no row with a weight meets {column.name!r}. Check the condition.")
-    unknown = int(np.isnan(within.take(truth)).sum())
-    note = [f"{counted(unknown, 'row')} left out of the subset because {column.name} is missing."] if unknown else []
-    return replace(state, subset=keep, conditions=(*state.conditions, text), notes=(*state.notes, *note))
+    notes = left_out_notes(int(np.isnan(within.take(truth)).sum()), column.name)
+    return replace(state, subset=keep, conditions=(*state.conditions, text), notes=(*state.notes, *notes))
+
+
+def left_out_notes(rows: int, condition: str) -> tuple[str, ...]:
+    return (f"{counted(rows, 'row')} left out of the subset because {condition} is missing.",) if rows else ()
 
 
 def read_condition(state: State, condition: Any, argument: str) -> Number:
     """1, 0 or missing for each of the design's rows, from an expression, a formula or a mask."""
-    text = condition_text(condition) if isinstance(condition, Symbol) else condition
+    text = condition_text(condition)
     if isinstance(text, str):
         column = evaluate_text(state.evaluator, text.strip().removeprefix("~").strip())
     else:
@@ -92,8 +96,7 @@ def narrowed_population(state: State, population: Population, purpose: str) -> P
 
 def assign_column(state: State, name: str, value: Any) -> pd.DataFrame:
     if isinstance(value, str | Symbol):
-        text = condition_text(value) if isinstance(value, Symbol) else value
-        column = evaluate_text(state.evaluator, text.removeprefix("~"))
+        column = evaluate_text(state.evaluator, condition_text(value).removeprefix("~"))
         require_defined(column.take(state.eligible))
         if isinstance(column, Factor):
             value = pd.Categorical.from_codes(column.codes, column.labels, column.ordered)

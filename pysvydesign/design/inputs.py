@@ -12,7 +12,8 @@ from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import some_terms
 
-_MANGLED_ZERO = 2.0**-260
+#: What pandas.read_sas makes of a zero.
+MANGLED_ZERO = 2.0**-260
 
 
 def is_formula(value: Any) -> bool:
@@ -66,7 +67,7 @@ def read_weights(value: Any, frame: pd.DataFrame) -> Floats:
                 "If that is a code for missing, give those rows a weight of 0."
             )
     weights = product_of(columns)
-    if weights.min() <= _MANGLED_ZERO and (mangled := weights == _MANGLED_ZERO).any():
+    if weights.min() <= MANGLED_ZERO and (mangled := weights == MANGLED_ZERO).any():
         warn(
             f"{columns[0].name!r} (the weights) is 5.4e-79 in {counted(int(mangled.sum()), 'row')}, which is how "
             "pandas.read_sas reads a zero. They count as zero here, but other columns have the same fault. "

@@ -12,7 +12,7 @@ from pysvydesign.design.options import MadeType
 from pysvydesign.design.read_replicates import read_rho
 from pysvydesign.design.sampling import Level, Sampling
 from pysvydesign.errors import SurveyError, check_choice, check_count, listing, warn
-from pysvydesign.formula.operations import label_text
+from pysvydesign.formula.labels import label_text
 from pysvydesign.variance.forms import StagedForm
 from pysvydesign.variance.replicated import ReplicatedDesign, Replication
 from pysvydesign.variance.replicates import FactorTable, Jackknife, Replicates

@@ -1,7 +1,7 @@
 """What a design on an engine holds: expressions for its columns, and what has been done to it since."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -22,8 +22,8 @@ class Edit:
     method: str
     arguments: tuple[Any, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
-    #: The names that its expressions mention.
-    reads: tuple[str, ...] = ()
+    #: The columns that its expressions mention.
+    reads: Sequence[str] = ()
 
     def __call__(self, design: Any) -> Any:
         return getattr(design, self.method)(*self.arguments, **self.options)

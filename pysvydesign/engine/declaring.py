@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from pysvydesign.design.inputs import is_formula, read_probabilities, read_weights, zero_weight_notes
+from pysvydesign.design.inputs import MANGLED_ZERO, is_formula, read_probabilities, read_weights, zero_weight_notes
 from pysvydesign.design.population import Population
 from pysvydesign.design.read_replicates import check_replicate_columns, replicate_names, replication_of
 from pysvydesign.design.replicate_doubts import doubt_copies, doubt_selection
@@ -22,9 +22,6 @@ from pysvydesign.engine.faults import Fault, fault_sums, gaps_in, show_faults
 from pysvydesign.errors import SurveyError, check_choice
 from pysvydesign.formula.terms import Term, one_sided, some_terms
 from pysvydesign.lazy_table import Table, refuse
-
-#: What pandas.read_sas makes of a zero.
-_MANGLED_ZERO = 2.0**-260
 
 
 def _terms(table: Table, arguments: dict[str, Any], argument: str) -> tuple[Term, ...]:
@@ -59,7 +56,7 @@ def _weight(table: Table, arguments: dict[str, Any]) -> tuple[Any, list[Fault], 
     if arguments[argument] is None:
         raise refuse("A design without weights= or probs=")
     if argument == "probs" and arguments["weights"] is not None:
-        SurveyDesign(pd.DataFrame({"": [1]}), weights=1.0, probs=1.0)
+        SurveyDesign(pd.DataFrame({"": [1]}), weights=1.0, probs=1.0)  # for memory's refusal of both
     terms = _terms(table, arguments, argument) or some_terms(None, (), argument)
     values = [Compiler(table).number(term, f"for {argument}") for term in terms]
     faults = []
@@ -70,7 +67,7 @@ def _weight(table: Table, arguments: dict[str, Any]) -> tuple[Any, list[Fault], 
     product = reduce(operator.mul, [value.number for value in values])
     if argument == "probs":
         return 1.0 / product, faults, terms[0].name
-    return product, [*faults, Fault(terms[0].name, product == _MANGLED_ZERO, _MANGLED_ZERO, _as_weights)], terms[0].name
+    return product, [*faults, Fault(terms[0].name, product == MANGLED_ZERO, MANGLED_ZERO, _as_weights)], terms[0].name
 
 
 def _checked(
@@ -79,13 +76,13 @@ def _checked(
     """`sums` gives more sums for the pass, from the expression for the weight."""
     weight, first_faults, name = _weight(table, arguments)
     faults = first_faults + faults
-    weightless = (weight == 0) | (weight == _MANGLED_ZERO)
+    weightless = (weight == 0) | (weight == MANGLED_ZERO)
     own = {"weightless": flag(weightless), "zero": flag(weight == 0), "weight": weight}
     found = table.reduce(
         {}, fault_sums(faults) | own | (sums(weight) if sums else {}), {"main": weight} | (extremes or {})
     )
     if not len(found):
-        SurveyDesign(pd.DataFrame())
+        SurveyDesign(pd.DataFrame())  # for memory's refusal of no rows
     show_faults(faults, found)
     totals = found.iloc[0]
     if totals["weightless"] == totals["rows"]:

@@ -13,7 +13,8 @@ from pysvydesign.engine.declaration import Declaration, Edit
 from pysvydesign.engine.declaring import replicate_plan, sampling_plan
 from pysvydesign.engine.reduction import Wanted, as_declared, reduced
 from pysvydesign.errors import SurveyError, without_warnings
-from pysvydesign.formula.terms import FormulaLike, one_sided
+from pysvydesign.formula.predictors import columns_read
+from pysvydesign.formula.terms import FormulaLike, Term, one_sided
 from pysvydesign.lazy_table import refuse
 from pysvydesign.summary import Summary
 from pysvydesign.variance.replicated import Replication
@@ -95,14 +96,14 @@ class EngineDesign(SurveyDesign):
 
     def collect(self, formula: FormulaLike | None = None) -> SurveyDesign:
         plan = self._plan
-        own = [plan.arguments.get(name) for name in ("ids", "strata", "weights", "probs", "fpc", "repweights")]
-        asked = one_sided(formula, plan.table.columns)
-        for term in asked:
+        terms = list(one_sided(formula, plan.table.columns))
+        for term in terms:
             if term.is_column:
                 plan.table.find(term.name)
-        names = editing.names_read([*asked, *(term for each in own for term in one_sided(each, plan.origin.columns))])
-        names += tuple(name for edit in plan.edits for name in edit.reads)
-        data = plan.origin.collect([name for name in dict.fromkeys(names) if name in plan.origin.columns])
+        for argument in ("ids", "strata", "weights", "probs", "fpc", "repweights"):
+            terms += one_sided(plan.arguments.get(argument), plan.origin.columns)
+        terms += [Term.column(name) for edit in plan.edits for name in edit.reads]
+        data = plan.origin.collect(columns_read(terms, plan.origin.columns))
         return _made_again(data, plan.arguments, plan.edits)
 
     def summary(self) -> Summary:

@@ -10,6 +10,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from pysvydesign.design.editing import left_out_notes
 from pysvydesign.design.population import Population
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign, state_of
@@ -18,23 +19,18 @@ from pysvydesign.engine.declaration import Condition, Declaration, Edit, Reweigh
 from pysvydesign.engine.faults import fault_sums, show_faults, undefined_in
 from pysvydesign.engine.populations import category_counts
 from pysvydesign.engine.reduction import Wanted, reduced
-from pysvydesign.errors import SurveyError, counted
+from pysvydesign.errors import SurveyError
 from pysvydesign.formula.columns import Number, require_complete
+from pysvydesign.formula.predictors import columns_read
 from pysvydesign.formula.symbol import Symbol, condition_text
-from pysvydesign.formula.syntax import names_in
 from pysvydesign.formula.terms import Term, some_terms
 from pysvydesign.lazy_table import refuse
 from pysvydesign.lazy_table.coding import Declared, Unlisted
 from pysvydesign.variance.contract import Rows
 
 
-def names_read(terms: Iterable[Term]) -> tuple[str, ...]:
-    parts = [part for term in terms for part in term.split()]
-    return tuple(name for part in parts for name in ([part.name] if part.is_column else names_in(part.name)))
-
-
-def _term(plan: Declaration, text: str) -> Term:
-    return Term(((text, text in plan.table.columns),))
+def _columns_in(plan: Declaration, text: str) -> list[str]:
+    return columns_read([Term.written(text, plan.table.columns)], plan.table.columns)
 
 
 def _subset_in_memory(text: str, example: Any) -> None:
@@ -43,7 +39,7 @@ def _subset_in_memory(text: str, example: Any) -> None:
 
 
 def subset(plan: Declaration, condition: Any) -> Declaration:
-    text = condition_text(condition) if isinstance(condition, Symbol) else condition
+    text = condition_text(condition)
     if not isinstance(text, str):
         raise SurveyError('On an engine, a subset is an expression such as "age >= 20", not a mask.')
     if text.lstrip().startswith("~"):
@@ -61,17 +57,15 @@ def subset(plan: Declaration, condition: Any) -> Declaration:
         _subset_in_memory(text, 2.0)
     if not found["kept"].sum():
         _subset_in_memory(text, False)
-    notes = plan.notes
-    if unknown := int(found["unknown"].sum()):
-        notes += (f"{counted(unknown, 'row')} left out of the subset because {text} is missing.",)
-    edit = Edit("subset", (text,), reads=names_read([_term(plan, text)]))
+    notes = plan.notes + left_out_notes(int(found["unknown"].sum()), text)
+    edit = Edit("subset", (text,), reads=_columns_in(plan, text))
     conditions = (*plan.conditions, Condition(text, value.true))
     return replace(plan, conditions=conditions, notes=notes, edits=(*plan.edits, edit))
 
 
 def _expression_text(name: str, given: Any) -> str:
     if isinstance(given, str | Symbol):
-        return (condition_text(given) if isinstance(given, Symbol) else given).removeprefix("~")
+        return condition_text(given).removeprefix("~")
     if isinstance(given, bool | np.bool_):
         return str(given).upper()
     if isinstance(given, numbers.Real) and np.isfinite(float(given)):
@@ -94,7 +88,7 @@ def assign(plan: Declaration, name: str, given: Any) -> Declaration:
     expression = value.number if value.kind == "number" else value.expression
     table = plan.table.with_column(name, nw.when(~value.unusable).then(expression), declared, value.kind == "logical")
     labels = {column: label for column, label in plan.labels.items() if column != name}
-    edit = Edit("assign", options={name: given}, reads=names_read([_term(plan, text)]))
+    edit = Edit("assign", options={name: given}, reads=_columns_in(plan, text))
     return replace(plan, table=table, labels=labels, edits=(*plan.edits, edit))
 
 
@@ -148,7 +142,7 @@ def _reweight(plan: Declaration, edit: Edit, on_merged_rows: Edit, terms: Sequen
         population=plan.population if plan.population and plan.population.table else after.population,
         factors=factors[~factors.index.duplicated()],
         notes=plan.notes + after.notes,
-        edits=(*plan.edits, replace(edit, reads=names_read(terms))),
+        edits=(*plan.edits, replace(edit, reads=columns_read(terms, plan.table.columns))),
     )
 
 

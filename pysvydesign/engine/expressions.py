@@ -7,14 +7,13 @@ from typing import Any
 import narwhals as nw
 
 from pysvydesign.engine.arithmetic import Operand, by_row, stretched
-from pysvydesign.engine.conversions import NO_ROWS, condition_of, is_one, number_of
+from pysvydesign.engine.conversions import NO_ROWS, is_one, number_of
 from pysvydesign.engine.functions import EngineCall
 from pysvydesign.engine.lookups import looked_up
 from pysvydesign.engine.values import Levels, Value
-from pysvydesign.errors import SurveyError
 from pysvydesign.formula import factors, functions
 from pysvydesign.formula.columns import Factor, Number
-from pysvydesign.formula.evaluate import check_by_row, literal
+from pysvydesign.formula.evaluate import check_by_row, literal, mixed_product
 from pysvydesign.formula.syntax import parse_expression, quoted
 from pysvydesign.formula.terms import Term
 from pysvydesign.formula.tree import PREDEFINED, Call, Name, Node
@@ -36,7 +35,7 @@ class Compiler:
         if all(part.kind == "number" for part in parts):
             raise refuse(f"The interaction {term.name}")
         if any(part.kind == "number" for part in parts):
-            raise SurveyError(f"{term.name!r} crosses a number with categories. Use by= for the categories.")
+            raise mixed_product(term)
         return looked_up(lambda columns: factors.interaction(*columns), parts, term.name)
 
     def text(self, text: str) -> Value:
@@ -54,9 +53,6 @@ class Compiler:
 
     def number(self, term: Term, role: str) -> Value:
         return number_of(self.term(term), role)
-
-    def condition(self, text: str) -> Value:
-        return condition_of(self.text(text))
 
     def column(self, name: str) -> Value:
         safe, dtype = self.table.find(name, self.where)

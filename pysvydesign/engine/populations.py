@@ -16,7 +16,8 @@ from pysvydesign.engine.faults import fault_sums, gaps_in, show_faults
 from pysvydesign.engine.narrowing import Narrower
 from pysvydesign.engine.values import Value, count_below
 from pysvydesign.engine.weighed import Weighed
-from pysvydesign.errors import check_count, warn
+from pysvydesign.errors import check_count
+from pysvydesign.formula.bins import warn_of_tied_cuts
 from pysvydesign.formula.terms import Term
 from pysvydesign.lazy_table import Table
 
@@ -52,10 +53,7 @@ def interval_counts(table: Table, term: Term, classes: Any, cuts: Floats | None)
         steps = Narrower(Weighed(table, nw.lit(1.0), ~value.missing), value, []).resolve(shares, shares)
         cuts = np.unique(steps.values[steps.first_reaching(shares)])[:-1]
         if len(cuts) < count - 1:
-            warn(
-                f"{term.name!r} has so many equal values that cut points tie: {len(cuts) + 1} poststrata "
-                f"remain of {count}."
-            )
+            warn_of_tied_cuts(term.name, len(cuts) + 1, count)
     cells = table.reduce({"bin": count_below(usable(value), np.append(cuts, np.finfo(float).max))}, {})
     counts = cells.set_index("bin")["rows"].reindex(range(len(cuts) + 1), fill_value=0).astype(float)
     counts.index = pd.IntervalIndex.from_breaks([-np.inf, *cuts, np.inf])

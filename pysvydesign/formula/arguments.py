@@ -1,7 +1,7 @@
 """What a formula function is given: values that line up, options that are constants, and rows to learn from."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -55,6 +55,10 @@ def factor_of(values: Iterable[Any], origin: Origin = "text") -> Factor:
     position = {label: number for number, label in enumerate(labels)}
     codes = np.array([position.get(value, -1) for value in values], dtype=np.intp)
     return Factor("", codes, index_of(labels), origin=origin)
+
+
+def text_constant(text: str) -> Factor:
+    return replace(factor_of([text]), name=repr(text), constant=True)
 
 
 def index_of(labels: list[Any]) -> pd.Index:

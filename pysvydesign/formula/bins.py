@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.arrays import Floats
-from pysvydesign.errors import SurveyError
+from pysvydesign.errors import SurveyError, warn
 from pysvydesign.formula.arguments import MOST_VALUES, Lesson, index_of, items, numbers, switch, whole
 from pysvydesign.formula.columns import Column, Factor, Number, as_number
 from pysvydesign.formula.factors import plain_labels, with_labels
@@ -109,3 +109,11 @@ def find_interval(
         return found.astype(float)
 
     return calculate(position, replace(as_number(x, "for findInterval()"), constant=x.constant))
+
+
+def warn_of_tied_cuts(name: str, remaining: int, wanted: int) -> None:
+    """For classes of a variable that were to be cut at its quantiles."""
+    warn(
+        f"{name!r} has so many equal values that cut points tie: {remaining} poststrata remain of {wanted}. "
+        "Ask for fewer, or give cut points in poststrata=."
+    )

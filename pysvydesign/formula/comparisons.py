@@ -62,10 +62,7 @@ def _label_numbers(factor: Factor) -> Any:
 def _numbers_behind(factor: Factor, other: str) -> Number:
     by_label = _label_numbers(factor)
     if by_label is None:
-        raise SurveyError(
-            f"{factor.name!r} has no order in which to place {other}. Make it ordered, with factor(levels=, "
-            "ordered=TRUE), or use %in%."
-        )
+        raise _has_no_order(factor, other)
     return Number(factor.name, factor.by_row(by_label, np.nan), undefined=factor.undefined, constant=factor.constant)
 
 
@@ -85,8 +82,12 @@ def _compare_with_label(sign: str, factor: Factor, other: Column) -> Number:
             f"{factor.name!r} has no level {label!r}, only {listing(map(repr, factor.labels.tolist()))}."
             f"{suggestion(label, factor.labels)}"
         )
-    raise SurveyError(
-        f"{factor.name!r} has no order in which to place {other.name}. Make it ordered, with factor(levels=, "
+    raise _has_no_order(factor, other.name)
+
+
+def _has_no_order(factor: Factor, other: str) -> SurveyError:
+    return SurveyError(
+        f"{factor.name!r} has no order in which to place {other}. Make it ordered, with factor(levels=, "
         "ordered=TRUE), or use %in%."
     )
 

@@ -10,12 +10,13 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats
 from pysvydesign.errors import SurveyError
-from pysvydesign.formula.arguments import Lesson, common_size, factor_of, one_text, undefined_in
+from pysvydesign.formula.arguments import Lesson, common_size, one_text, text_constant, undefined_in
 from pysvydesign.formula.columns import Column, Factor, Number, as_number
 from pysvydesign.formula.operations import calculate
 
 _ISO = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ T]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?", re.ASCII)
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
+#: The units of R's difftime.
+SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 _DAY = 86_400e6
 _LAST_DAY = 100_000  # from 1970, within what every pandas can hold
 
@@ -126,7 +127,7 @@ def shift(sign: str, left: Column, right: Column) -> Column:
     if sign == "-" and is_date(left) and is_date(right):
         _require_days(left)
         _require_days(right)
-        return difference(left, right, units=factor_constant("days"))
+        return difference(left, right, units=text_constant("days"))
     if sign == "+" and not is_date(left):
         return shift(sign, right, left)
     if not isinstance(left, Factor) or not is_date(left) or is_date(right):
@@ -136,15 +137,11 @@ def shift(sign: str, left: Column, right: Column) -> Column:
     return _of_days(calculate(np.add if sign == "+" else np.subtract, _days(left), as_number(right, "for days")))
 
 
-def factor_constant(text: str) -> Factor:
-    return replace(factor_of([text]), name=repr(text), constant=True)
-
-
 def difference(time1: Column, time2: Column, *, units: Column | None = None) -> Number:
     unit = one_text(units, "units")
-    if unit not in _SECONDS:
-        raise SurveyError(f"difftime() needs units=, one of {', '.join(map(repr, _SECONDS))}.")
-    return calculate(lambda later, earlier: (later - earlier) / (1e6 * _SECONDS[unit]), *on_one_clock(time1, time2))
+    if unit not in SECONDS_IN:
+        raise SurveyError(f"difftime() needs units=, one of {', '.join(map(repr, SECONDS_IN))}.")
+    return calculate(lambda later, earlier: (later - earlier) / (1e6 * SECONDS_IN[unit]), *on_one_clock(time1, time2))
 
 
 def _relabelled(value: Any, labels: Any) -> Factor:

@@ -9,7 +9,7 @@ import pandas as pd
 from pysvydesign.arrays import Bools, Ints
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula import dates, factors, functions, operations
-from pysvydesign.formula.arguments import Lesson, constant
+from pysvydesign.formula.arguments import Lesson, constant, text_constant
 from pysvydesign.formula.columns import Column, Factor, Number, as_factor, factor_from_series, from_series, series_of
 from pysvydesign.formula.syntax import parse_expression, quoted
 from pysvydesign.formula.terms import Term
@@ -25,7 +25,7 @@ def literal(node: Node) -> Column:
         case Logical(value=truth):
             value = constant(np.nan if truth is None else truth, logical=True)
         case Text(value=text):
-            value = dates.factor_constant(text)
+            value = text_constant(text)
         case _:
             value = constant([], logical=True)
     return replace(value, name=node.text)
@@ -35,6 +35,10 @@ def check_by_row(value: Column) -> None:
     """A constant can stand for a column only if it is one value."""
     if value.size != 1:
         raise SurveyError(f"{quoted(value.name)} does not give a value for each row. To match a list, use %in%.")
+
+
+def mixed_product(term: Term) -> SurveyError:
+    return SurveyError(f"{term.name!r} crosses a number with categories. Use by= for the categories.")
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class Evaluator:
         if all(isinstance(part, Number) and not part.logical for part in parts):
             return replace(operations.calculate(lambda *values: np.prod(values, axis=0), *parts), name=term.name)
         if any(isinstance(part, Number) and not part.logical for part in parts):
-            raise SurveyError(f"{term.name!r} crosses a number with categories. Use by= for the categories.")
+            raise mixed_product(term)
         return self.factor(term)
 
     def _value(self, node: Node, learned: dict[Node, Any], as_labels: bool = False) -> Column:

@@ -18,6 +18,7 @@ from pysvydesign.formula.arguments import (
     items,
     one_text,
     switch,
+    text_constant,
     undefined_in,
     whole,
 )
@@ -263,4 +264,4 @@ def paste(x: Column, *others: Column, sep: Column | None = None) -> Factor:
 
 
 def paste_tightly(x: Column, *others: Column) -> Factor:
-    return paste(x, *others, sep=dates.factor_constant(""))
+    return paste(x, *others, sep=text_constant(""))

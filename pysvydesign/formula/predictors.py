@@ -23,7 +23,8 @@ def without_calls(formula: Formula, function: str) -> tuple[Formula, tuple[Term,
     return replace(formula, terms=rest), calls
 
 
-def columns_read(parts: Iterable[Term], columns: Collection[str]) -> list[str]:
+def columns_read(terms: Iterable[Term], columns: Collection[str]) -> list[str]:
+    parts = [part for term in terms for part in term.split()]
     names = [[part.name] if part.is_column else names_in(part.name, columns) for part in parts]
     return list(dict.fromkeys(name for own in names for name in own if name in columns))
 

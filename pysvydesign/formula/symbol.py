@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,6 @@ class Symbol:
     __eq__, __ne__ = _operator("==", _COMPARE), _operator("!=", _COMPARE)  # type: ignore[assignment]
 
 
-def condition_text(symbol: Symbol) -> str:
-    """The symbol as a condition, where a leading ~ is a negation."""
-    return _spell(symbol)
+def condition_text(condition: Any) -> Any:
+    """A symbol as the text of a condition, where a leading ~ is a negation. Anything else comes back as it is."""
+    return _spell(condition) if isinstance(condition, Symbol) else condition

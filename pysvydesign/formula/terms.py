@@ -31,6 +31,11 @@ class Term:
         return cls(((name, True),))
 
     @classmethod
+    def written(cls, text: str, columns: Collection[str]) -> "Term":
+        """An expression, unless a column has exactly that name."""
+        return cls(((text, text in columns),))
+
+    @classmethod
     def of(cls, *nodes: Node) -> "Term":
         bare = map(unbracketed, nodes)
         return cls(tuple((node.name, True) if isinstance(node, Name) else (node.text, False) for node in bare))

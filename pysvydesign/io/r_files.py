@@ -12,11 +12,11 @@ import pandas as pd
 
 from pysvydesign.errors import SurveyError, listing, warn
 from pysvydesign.extras import require
+from pysvydesign.formula.dates import SECONDS_IN
 from pysvydesign.io.codes import Coded, choose_columns
 from pysvydesign.io.source import choose_table, damaged
 
 _LATIN_1, _UTF_8 = 1 << 2, 1 << 3  # the bits by which R marks a string's encoding
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 
 
 def read_r(
@@ -135,11 +135,11 @@ class _Vectors:
         if span := self.attribute(vector, "na_range"):
             values = values.mask(values.between(*span).fillna(False))
         if "Date" in classes:
-            return _ticks(np.floor(values.astype(float)) * _SECONDS["days"], "datetime64")
+            return _ticks(np.floor(values.astype(float)) * SECONDS_IN["days"], "datetime64")
         if "POSIXct" in classes:
             return _in_zone(name, _ticks(values, "datetime64"), self.attribute(vector, "tzone"))
         if "difftime" in classes:
-            return _ticks(values.astype(float) * _SECONDS[self.attribute(vector, "units")[0]], "timedelta64")
+            return _ticks(values.astype(float) * SECONDS_IN[self.attribute(vector, "units")[0]], "timedelta64")
         return values
 
 

@@ -6,13 +6,10 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias, TypedDict, Unpack
 
 from pysvydesign.errors import SurveyError, check_choice, check_count
-from pysvydesign.report import text
-from pysvydesign.report.excel import write_excel
 from pysvydesign.report.files import Target
 from pysvydesign.report.table import Table
 from pysvydesign.report.tidy import ReportTable
-from pysvydesign.report.word import write_word
-from pysvydesign.summary import Printable, Summarised
+from pysvydesign.summary import Summarised
 
 Thresholds: TypeAlias = float | tuple[float, float] | None
 Labels: TypeAlias = bool | Mapping[str, str]
@@ -119,27 +116,27 @@ class Exportable(Summarised):
 
     def to_markdown(self, *, level: float = OWN_LEVEL, digits: int | None = None, **options: Unpack[_Options]) -> str:
         """A rounded pipe table, with unreliable estimates flagged. The options are those of `formatted`."""
-        return Printable(text.markdown(self.formatted(level=level, digits=digits, **options)))
+        return self.formatted(level=level, digits=digits, **options).to_markdown()
 
     def to_latex(self, *, level: float = OWN_LEVEL, digits: int | None = None, **options: Unpack[_Options]) -> str:
         """The same as a `tabular`, which needs no LaTeX package."""
-        return Printable(text.latex(self.formatted(level=level, digits=digits, **options)))
+        return self.formatted(level=level, digits=digits, **options).to_latex()
 
     def to_html(self, *, level: float = OWN_LEVEL, digits: int | None = None, **options: Unpack[_Options]) -> str:
         """The same as an HTML table."""
-        return Printable(text.html(self.formatted(level=level, digits=digits, **options)))
+        return self.formatted(level=level, digits=digits, **options).to_html()
 
     def to_excel(
         self, path: Target, *, level: float = OWN_LEVEL, digits: int | None = None, **options: Unpack[_Options]
     ) -> None:
         """The same as a workbook. A cell of one number keeps every digit, and shows the rounded ones."""
-        write_excel(path, [self.formatted(level=level, digits=digits, **options)])
+        self.formatted(level=level, digits=digits, **options).to_excel(path)
 
     def to_word(
         self, path: Target, *, level: float = OWN_LEVEL, digits: int | None = None, **options: Unpack[_Options]
     ) -> None:
         """The same as a Word document. `write_report` puts several tables and figures in one."""
-        write_word(path, [self.formatted(level=level, digits=digits, **options)])
+        self.formatted(level=level, digits=digits, **options).to_word(path)
 
 
 class Reportable(Exportable):
