@@ -96,17 +96,16 @@ class _Column:
         return next((text for text in self.texts if "." in text or "," in text), None) if len(self.marks) == 2 else None
 
     def as_numbers(self, mark: str) -> Any:
-        plain = [
-            re.sub(_GAPS, "", c).replace("," if mark == "." else ".", "").replace(",", ".").replace("−", "-")
-            if isinstance(c, str)
-            else c
-            for c in self.cells
-        ]
-        if all(isinstance(cell, bool) for cell in plain if cell is not None) and any(
-            cell is not None for cell in plain
-        ):
+        def spelled(text: str) -> str:
+            """As Python writes the number."""
+            thousands = "," if mark == "." else "."
+            return re.sub(_GAPS, "", text).replace(thousands, "").replace(",", ".").replace("−", "-")
+
+        plain = [spelled(cell) if isinstance(cell, str) else cell for cell in self.cells]
+        present = [cell for cell in plain if cell is not None]
+        if present and all(isinstance(cell, bool) for cell in present):
             return pd.array(plain, dtype="boolean")[self.codes]
-        if all(cell is None or _INTEGER.fullmatch(str(cell)) for cell in plain):
+        if all(_INTEGER.fullmatch(str(cell)) for cell in present):
             whole = [None if cell is None else int(cell) for cell in plain]
             if None not in whole:
                 return np.array(whole, dtype=np.int64)[self.codes]

@@ -6,9 +6,9 @@ from xml.etree import ElementTree
 
 from pysvydesign.errors import SurveyError
 from pysvydesign.io.codes import as_code, without_echoes
+from pysvydesign.io.encodings import check_encoding
 from pysvydesign.io.layout import Layout, Span
 from pysvydesign.io.source import damaged
-from pysvydesign.io.text import check_encoding
 
 #: IPUMS lists a measurement's special codes in prose, one to a line, such as "9999999 = N.I.U.".
 _INSTRUCTION = re.compile(r"^\s*(-?[\d.]+)\s*=\s*(\S.*?)\s*$", re.MULTILINE)

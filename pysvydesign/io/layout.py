@@ -11,8 +11,8 @@ import pandas as pd
 
 from pysvydesign.errors import SurveyError, warn
 from pysvydesign.io.codes import as_code, choose_columns, listed_for
+from pysvydesign.io.encodings import decode_text
 from pysvydesign.io.source import damaged
-from pysvydesign.io.text import decode_text
 
 
 @dataclass(frozen=True)

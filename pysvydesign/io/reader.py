@@ -1,4 +1,4 @@
-"""`read_survey` and `join_files`."""
+"""`read_survey`: checks its options, finds the format, and hands the file to that format's reader."""
 
 import glob
 import os
@@ -11,12 +11,16 @@ from typing import IO, Any, Literal
 import pandas as pd
 
 from pysvydesign.errors import SurveyError, check_choice, check_count, listing, warn
-from pysvydesign.io import statistical, text
+from pysvydesign.io import statistical
 from pysvydesign.io.cells import Choices, typed_columns
 from pysvydesign.io.codes import Coded, choose_columns, decode
 from pysvydesign.io.ddi import read_ddi
+from pysvydesign.io.delimited import ROW_NAMES, text_rows
 from pysvydesign.io.dtypes import converted, kind_for
+from pysvydesign.io.encodings import check_encoding, decode_text
+from pysvydesign.io.excel import excel_rows
 from pysvydesign.io.grid import read_grid
+from pysvydesign.io.joining import join_files as join_files
 from pysvydesign.io.layout import Layout
 from pysvydesign.io.parquet import read_parquet
 from pysvydesign.io.r_files import read_r
@@ -114,7 +118,7 @@ def read_survey(
     options = _Options(
         wanted,
         sheet,
-        None if encoding is None else text.check_encoding(encoding),
+        None if encoding is None else check_encoding(encoding),
         sep,
         None if header is None else check_count("header", header),
         check_count("skip_footer", skip_footer, least=0),
@@ -129,11 +133,12 @@ def read_survey(
     for option in (missing, not_missing, dtype):
         if isinstance(option, Mapping):
             choose_columns(list(coded.columns), list(option))
+    labelled: bool | list[str]
     if isinstance(value_labels, str) or pd.api.types.is_list_like(value_labels):
-        return _finished(
-            coded, missing, dtype, choose_columns(list(coded.columns), _names(value_labels, "value_labels"))
-        )
-    return _finished(coded, missing, dtype, bool(value_labels))
+        labelled = choose_columns(list(coded.columns), _names(value_labels, "value_labels"))
+    else:
+        labelled = bool(value_labels)
+    return _finished(coded, missing, dtype, labelled)
 
 
 def _finished(coded: Coded, missing: Any, dtype: Any, labelled: bool | list[str]) -> pd.DataFrame:
@@ -161,8 +166,10 @@ class _Options:
 
 
 def _names(names: Any, argument: str) -> list[str] | None:
-    if names is None or isinstance(names, str):
-        return None if names is None else [names]
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return [names]
     if not pd.api.types.is_list_like(names):
         raise SurveyError(f"{argument} takes a list of column names, not {names!r}.")
     return list(names)
@@ -193,12 +200,14 @@ def _format_of(plain: Plain, given: str | None, layout: Any) -> str:
 
 
 def _layout(layout: Any, unpacker: Unpacker) -> Layout | None:
-    if layout is None or isinstance(layout, Mapping):
-        return None if layout is None else Layout.given(layout)
+    if layout is None:
+        return None
+    if isinstance(layout, Mapping):
+        return Layout.given(layout)
     if isinstance(layout, str) and ";" in layout and "input" in layout.casefold():  # the statement itself
         return Program.read(layout).layout()
     content = unpacker.companion(layout, "layout").path.read_bytes()
-    program = text.decode_text(content, None)
+    program = decode_text(content, None)
     return read_ddi(content) if program.lstrip().startswith("<") else Program.read(program).layout()
 
 
@@ -228,13 +237,13 @@ def _read(plain: Plain, kind: str, layout: Layout | None, options: _Options, unp
 
 def _read_table(plain: Plain, kind: str, options: _Options) -> dict[str, pd.Series]:
     if kind == "text":
-        rows, delimiter = text.text_rows(text.decode_text(plain.path.read_bytes(), options.encoding), options.sep)
+        rows, delimiter = text_rows(decode_text(plain.path.read_bytes(), options.encoding), options.sep)
     else:
-        rows = text.excel_rows(plain.path, kind, options.sheet)
+        rows = excel_rows(plain.path, kind, options.sheet)
         delimiter = ""
     grid, lines = read_grid(rows, options.columns, options.header, options.skip_footer)
-    if options.columns is None and all(str(cell).isdecimal() for cell in grid.get(text.ROW_NAMES, ["none"])):
-        del grid[text.ROW_NAMES]  # R's numbering of the rows
+    if options.columns is None and all(str(cell).isdecimal() for cell in grid.get(ROW_NAMES, ["none"])):
+        del grid[ROW_NAMES]  # R's numbering of the rows
     return typed_columns(grid, lines, options.choices, "." if delimiter == "," else None)
 
 
@@ -245,63 +254,10 @@ def _add_catalog(coded: Coded, catalog: Plain, encoding: str | None) -> None:
     if is_binary:
         labels = statistical.read_catalog(catalog.path, encoding)
     else:
-        program = Program.read(text.decode_text(catalog.path.read_bytes(), encoding))
+        program = Program.read(decode_text(catalog.path.read_bytes(), encoding))
         labels = program.formats
         formats = formats | {name: own for name in coded.columns if (own := program.format_of.get(name.upper()))}
     found = {name: labels[own] for name, own in formats.items() if own in labels and name in coded.columns}
     if not found:
         warn(f"No column that was read has one of the catalog's formats, such as {listing(labels, 3) or 'none'}.")
     coded.value_labels |= found
-
-
-def join_files(first: pd.DataFrame, *others: pd.DataFrame, on: str | Sequence[str]) -> pd.DataFrame:
-    """Add other files' columns to each row of the first, keeping the variable labels that `pandas.merge` drops.
-
-    Parameters
-    ----------
-    first
-        The file of respondents. Every row stays, as the design needs.
-    *others
-        Files in which a key occurs at most once.
-    on
-        The key's column or columns.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The rows of `first`, in their order.
-
-    References
-    ----------
-    This is SQL's left outer join, and R's `merge(all.x = TRUE)`.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> from pysvydesign import join_files
-    >>> join_files(pd.DataFrame({"id": [1, 2]}), pd.DataFrame({"id": [2], "bmi": [22.5]}), on="id")["bmi"].tolist()
-    [nan, 22.5]
-    """
-    keys = [on] if isinstance(on, str) else list(on)
-    joined = first.copy(deep=False)
-    for number, other in enumerate(others, 2):
-        for frame in (joined, other):
-            choose_columns(list(frame.columns), keys)
-        if other.duplicated(keys).any() or other[keys].isna().any(axis=None):
-            raise SurveyError(
-                f"File {number} has repeated or missing values of {listing(keys)}. Put the file of respondents first."
-            )
-        if both := [name for name in other.columns if name in joined.columns and name not in keys]:
-            raise SurveyError(f"{listing(both)} is in more than one file. Leave it out of one with columns=.")
-        if mixed := [key for key in keys if _is_text(joined[key]) != _is_text(other[key])]:
-            raise SurveyError(f"{listing(mixed)} is text in one file and a number in another. Read both with dtype=.")
-        joined = joined.merge(other, on=keys, how="left")
-    joined.attrs["variable_labels"] = {
-        k: v for frame in (*others, first) for k, v in frame.attrs.get("variable_labels", {}).items()
-    }
-    return joined
-
-
-def _is_text(key: pd.Series) -> bool:
-    values = key.cat.categories if isinstance(key.dtype, pd.CategoricalDtype) else key
-    return bool(pd.api.types.infer_dtype(values) == "string")

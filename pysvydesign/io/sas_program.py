@@ -14,6 +14,7 @@ _QUOTED = r""""[^"]*(?:""[^"]*)*"|'[^']*(?:''[^']*)*'"""
 _COMMENT = re.compile(r"\s*(?:/\*.*?\*/|%?\*[^;]*;)", re.DOTALL)
 _PIECE = re.compile(rf"""/\*.*?\*/|{_QUOTED}|[^;"'/]+|.""", re.DOTALL)
 _TOKEN = re.compile(rf"{_QUOTED}|[\w$.]+|\S")
+_INPUT = re.compile(r"\binput\b", re.IGNORECASE)
 _NAME = r"[A-Za-z_]\w*"
 _ITEM = re.compile(
     rf"""\s*(?: @\s*(?P<at>\d+) | \+\s*(?P<skip>\d+) | (?P<name>{_NAME})\b \s*\?{{0,2}}\s* (?P<text>\$)? \s*
@@ -50,9 +51,7 @@ class Program:
                     program._read_formats(tokens)
                 case "VALUE":
                     program._read_values(tokens)
-                case "IF" | "ELSE" | "DO" | "DELETE" | "WHERE" if program.inputs or re.search(
-                    r"(?i)\binput\b", statement
-                ):
+                case "IF" | "ELSE" | "DO" | "DELETE" | "WHERE" if program.inputs or _INPUT.search(statement):
                     program.changes.append(statement)
                 case _ if program.inputs and tokens[:1] == ["="]:
                     program.changes.append(statement)
