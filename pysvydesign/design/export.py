@@ -12,7 +12,7 @@ from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError
 from pysvydesign.progress import progress
 from pysvydesign.variance.contract import Rows
-from pysvydesign.variance.replicates import Replicates
+from pysvydesign.variance.replicated import ReplicatedDesign
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -30,7 +30,10 @@ def usable_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def export_replicates(state: State, replicates: Replicates, prefix: str, chosen: Any) -> pd.DataFrame:
+def export_replicates(state: State, prefix: str, chosen: Any) -> pd.DataFrame:
+    if not isinstance(state.design, ReplicatedDesign):
+        raise SurveyError("This design has no replicates. Make them with design.as_replicate().")
+    replicates = state.design.replicates
     every = range(replicates.count)
     if chosen is not None and (not isinstance(chosen, slice) or not every[chosen]):
         raise SurveyError(f"replicates must be a slice of the {len(every):,}, such as slice(0, 100), not {chosen!r}.")

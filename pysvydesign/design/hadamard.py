@@ -20,7 +20,8 @@ def _conference(prime: int) -> Ints:
     character[0] = 0
     matrix = np.ones((prime + 1, prime + 1), dtype=np.int8)
     matrix[1:, 1:] = character[np.subtract.outer(np.arange(prime), np.arange(prime)) % prime]
-    matrix[0, 0], matrix[1:, 0] = 0, 1 if prime % 4 == 1 else -1
+    matrix[0, 0] = 0
+    matrix[1:, 0] = 1 if prime % 4 == 1 else -1
     return matrix
 
 

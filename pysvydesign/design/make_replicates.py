@@ -48,6 +48,15 @@ class _FirstStage:
         return changes - changes.mean(axis=1, keepdims=True)
 
 
+@dataclass(frozen=True)
+class _Made:
+    replicates: Replicates
+    scale: float
+    rscales: Floats | None = None
+    #: The degrees of freedom that so many replicates can carry.
+    most_df: float = np.inf
+
+
 def make_replicates(
     sampling: Sampling | None, kind: str, replicates: int | None, rho: float | None, mse: bool | None, rng: Seed
 ) -> tuple[ReplicatedDesign, list[str]]:
@@ -59,8 +68,10 @@ def make_replicates(
             "Replicates are made from strata and clusters. This design already has replicates, or rests on joint "
             "probabilities, so use it as it is."
         )
-    first, base, fay = _FirstStage.of(sampling.levels[0], form), sampling.design.weights, read_rho(kind, rho)
-    kind = ("JKn" if len(first.remaining) > 1 else "JK1") if kind == "auto" else kind
+    first = _FirstStage.of(sampling.levels[0], form)
+    fay = read_rho(kind, rho)
+    if kind == "auto":
+        kind = "JKn" if len(first.remaining) > 1 else "JK1"
     if replicates is not None and kind not in (*_RANDOM, _DIFFERENCES):
         raise SurveyError(f"The design fixes the number of {kind} replicates. Leave out replicates=.")
     if not first.remaining.any() and kind != "mrbbootstrap":
@@ -69,54 +80,46 @@ def make_replicates(
     if kind not in ("JK1", "JKn") and any(level.chance is not None for level in sampling.levels):
         raise SurveyError(f'{kind} replicates cannot give each PSU its own probability. Use type="auto", a jackknife.')
 
-    made: Replicates
-    rscales, df = None, np.inf
+    base = sampling.design.weights
     if kind in ("JK1", "JKn"):
-        made, scale, rscales = _jackknife(first, base, kind)
+        made = _jackknife(first, base, kind)
     elif kind in ("BRR", "Fay"):
-        table, df = _half_samples(first, sampling, 1 - fay, balanced_signs)
-        made, scale = FactorTable(base, first.level.unit, table), 1 / (len(table) * (1 - fay) ** 2)
+        table, pairs = _half_samples(first, sampling, 1 - fay, balanced_signs)
+        made = _Made(FactorTable(base, first.level.unit, table), 1 / (len(table) * (1 - fay) ** 2), most_df=pairs)
     elif kind == "JK2":
-        table, df = _half_samples(first, sampling, 1, np.eye)
-        made, scale = FactorTable(base, first.level.unit, table), 1.0
+        table, pairs = _half_samples(first, sampling, 1, np.eye)
+        made = _Made(FactorTable(base, first.level.unit, table), 1.0, most_df=pairs)
     elif kind == _DIFFERENCES:
         table = _successive_differences(first, 80 if replicates is None else replicates)
-        made, scale, df = FactorTable(base, first.level.unit, table), 4 / len(table), len(table) - 1
+        made = _Made(FactorTable(base, first.level.unit, table), 4 / len(table), most_df=len(table) - 1)
     else:
-        levels = sampling.levels if kind == "mrbbootstrap" else sampling.levels[:1]
-        most = _MOST_FACTORS // len(levels[-1].stratum)
-        count = check_count("replicates", 500 if replicates is None else replicates, least=2, most=most)
-        generator = np.random.default_rng(rng)
-        table = (
-            _multistage(first, levels, form, count, generator)
-            if kind == "mrbbootstrap"
-            else _rao_wu(first, count, generator)
-        )
-        if len(first.lonely_psus):
-            signs = generator.choice([-1, 1], (count, len(first.lonely_psus)))
-            table += first.shake_lonely(signs)[
-                :, form.stages[0].own_unit(np.arange(form.units)) if len(levels) > 1 else slice(None)
-            ]
-        made, scale, df = FactorTable(base, levels[-1].unit, table), 1 / (count - 1), count - 1
+        made = _bootstrap(first, sampling, form, kind, 500 if replicates is None else replicates, rng)
+    if mse is None:
+        mse = kind == "JK2"  # its replicates are not balanced about the estimate
+    name = "bootstrap" if kind in _RANDOM else kind
+    rscales = np.ones(made.replicates.count) if made.rscales is None else made.rscales
+    df = min(made.most_df, len(first.level.stratum) - len(first.remaining))
+    replication = Replication(name, made.scale, rscales, bool(mse), float(df))
+    unseen = sampling.design.unseen if first.level.fraction.any() else None
+    design = ReplicatedDesign(base, made.replicates, replication, sampling.design.clusters, unseen=unseen)
+    return design, _what_is_lost(sampling, kind)
 
+
+def _what_is_lost(sampling: Sampling, kind: str) -> list[str]:
     notes = []
-    if len(sampling.levels) > 1 and kind != "mrbbootstrap" and first.level.fraction.any():
+    fraction = sampling.levels[0].fraction
+    if len(sampling.levels) > 1 and kind != "mrbbootstrap" and fraction.any():
         notes.append(
             f'{kind} replicates see the first stage only, and miss the later stages\' variance. "mrbbootstrap" has it.'
         )
-        if first.level.fraction.max() > 0.1:
+        if fraction.max() > 0.1:
             warn(notes[-1])
     if sampling.design.lonely_domain:
         notes.append("Replicates are the same for every domain, so lonely_domain=True no longer applies.")
-    df = min(df, len(first.level.stratum) - len(first.remaining))
-    name = "bootstrap" if kind in _RANDOM else kind
-    mse = kind == "JK2" if mse is None else mse  # its replicates are not balanced about the estimate
-    replication = Replication(name, scale, np.ones(made.count) if rscales is None else rscales, bool(mse), float(df))
-    unseen = sampling.design.unseen if first.level.fraction.any() else None
-    return ReplicatedDesign(base, made, replication, sampling.design.clusters, unseen=unseen), notes
+    return notes
 
 
-def _jackknife(first: _FirstStage, base: Floats, kind: str) -> tuple[Replicates, float, Floats | None]:
+def _jackknife(first: _FirstStage, base: Floats, kind: str) -> _Made:
     level = first.level
     if kind == "JK1" and len(level.sizes) > 1:
         raise SurveyError('type="JK1" is for a design without strata. Use "JKn".')
@@ -124,8 +127,8 @@ def _jackknife(first: _FirstStage, base: Floats, kind: str) -> tuple[Replicates,
     scales = (first.remaining * np.where(level.sizes > 1, 1 - 1 / level.sizes, 1))[level.stratum[dropped]]
     made = Jackknife(base, level.unit, level.stratum, dropped)
     if level.chance is not None:  # Brewer's approximation, for a total
-        return made, 1.0, scales * (1 - level.chance[dropped]) / level.remaining[level.stratum[dropped]]
-    return (made, float(scales[0]), None) if kind == "JK1" else (made, 1.0, scales)
+        return _Made(made, 1.0, scales * (1 - level.chance[dropped]) / level.remaining[level.stratum[dropped]])
+    return _Made(made, float(scales[0])) if kind == "JK1" else _Made(made, 1.0, scales)
 
 
 def _half_samples(
@@ -144,7 +147,8 @@ def _half_samples(
             'Merge two PSUs there, or use type="JKn" or "bootstrap".'
         )
     psus = np.flatnonzero(paired[level.stratum])
-    pairs, lonely = len(psus) // 2, len(first.lonely_psus)
+    pairs = len(psus) // 2
+    lonely = len(first.lonely_psus)
     check_count("The number of pairs of PSUs", pairs, most=10_000)
     signs = pattern(pairs + lonely)
     table = 1 + first.shake_lonely(signs[:, pairs:], spread)
@@ -173,10 +177,27 @@ def _successive_differences(first: _FirstStage, count: int) -> Floats:
     return table + first.shake_lonely(own[:, first.lonely_psus], 0.5)
 
 
+def _bootstrap(first: _FirstStage, sampling: Sampling, form: StagedForm, kind: str, count: int, rng: Seed) -> _Made:
+    levels = sampling.levels if kind == "mrbbootstrap" else sampling.levels[:1]
+    count = check_count("replicates", count, least=2, most=_MOST_FACTORS // len(levels[-1].stratum))
+    generator = np.random.default_rng(rng)
+    if kind == "mrbbootstrap":
+        table = _multistage(first, levels, form, count, generator)
+    else:
+        table = _rao_wu(first, count, generator)
+    if len(first.lonely_psus):
+        changes = first.shake_lonely(generator.choice([-1, 1], (count, len(first.lonely_psus))))
+        if len(levels) > 1:  # the table has a column for each unit of the last stage
+            changes = changes[:, form.stages[0].own_unit(np.arange(form.units))]
+        table += changes
+    return _Made(FactorTable(sampling.design.weights, levels[-1].unit, table), 1 / (count - 1), most_df=count - 1)
+
+
 def _rao_wu(first: _FirstStage, count: int, rng: np.random.Generator) -> Floats:
     """Draw n_h - 1 PSUs with replacement, and shrink towards 1 for the fpc."""
     level = first.level
-    sizes, starts = level.sizes[level.stratum], offsets_of(level.sizes)[level.stratum]
+    sizes = level.sizes[level.stratum]
+    starts = offsets_of(level.sizes)[level.stratum]
     drawing = np.flatnonzero(np.arange(len(sizes)) != starts)
     shrink = np.where(sizes > 1, np.sqrt(first.remaining[level.stratum]), 0)
     table = np.empty((count, len(sizes)))
@@ -192,14 +213,15 @@ def _multistage(
     """Preston's (2009) rescaled bootstrap: half of the units at every stage, drawn without replacement."""
     table = np.empty((count, len(levels[-1].stratum)))
     for replicate in range(count):
-        factors, carried = np.ones(1), np.ones(1)
+        factors = np.ones(1)
+        carried = np.ones(1)
         for level, stage in zip(levels, form.stages, strict=True):
-            sizes, above = level.sizes[level.stratum], level.parent[level.stratum]
-            wanted = (
-                first.remaining[level.stratum] * (sizes > 1)
-                if level is levels[0]
-                else stage.scale * (sizes - 1) / sizes
-            )
+            sizes = level.sizes[level.stratum]
+            above = level.parent[level.stratum]
+            if level is levels[0]:
+                wanted = first.remaining[level.stratum] * (sizes > 1)
+            else:
+                wanted = stage.scale * (sizes - 1) / sizes
             half = np.maximum(sizes // 2, 1)
             rank = np.empty(len(sizes), dtype=np.intp)
             rank[np.argsort(level.stratum + rng.random(len(sizes)))] = np.arange(len(sizes))

@@ -43,10 +43,13 @@ IN_ZONES = {"timss": 2, "pirls": 2, "timss-2011": 1, "pirls-2011": 1}
 ABOUT_THEIR_MEAN = {"pisa": "Replicates are centred on their mean, as in R. mse=True gives the OECD's own formula."}
 
 
-def check_preset(preset: str, given: dict[str, Any]) -> None:
-    """`given` are the arguments that the preset sets itself."""
+def check_preset(preset: str, arguments: dict[str, Any]) -> None:
+    """`arguments` are those of `from_replicates`."""
     check_choice("preset", preset, get_args(Preset))
-    if clashing := [f"{name}=" for name, value in given.items() if value is not None]:
+    fixed = ["weights", "repweights", "type", "scale", "rscales", "rho"]
+    if preset in IN_ZONES:  # the zones serve any of the survey's weights
+        fixed.remove("weights")
+    if clashing := [f"{name}=" for name in fixed if arguments[name] is not None]:
         raise SurveyError(f"preset={preset!r} sets {listing(clashing)} itself. Leave out one or the other.")
 
 

@@ -25,15 +25,14 @@ from pysvydesign.design.options import (
     ZeroWeights,
 )
 from pysvydesign.design.population import Population
-from pysvydesign.design.presets import ABOUT_THEIR_MEAN, IN_ZONES, check_preset, from_zones, preset_arguments
-from pysvydesign.design.read_replicates import read_replicates
 from pysvydesign.design.sampling import build_sampling
 from pysvydesign.design.state import State
+from pysvydesign.design.stored_replicates import completed, stored_state
 from pysvydesign.errors import SurveyError
 from pysvydesign.formula.columns import as_frame
 from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.lazy_table import Table, engine_of
+from pysvydesign.lazy_table import engine_of
 from pysvydesign.r_arguments import takes_r_arguments
 from pysvydesign.summary import Summarised, Summary
 from pysvydesign.variance.replicated import ReplicatedDesign, Replication
@@ -203,29 +202,23 @@ class SurveyDesign(Summarised):
         >>> design.df
         39
         """
-        named = {"weights": weights, "repweights": repweights, "type": type, "scale": scale, "rscales": rscales}
-        named |= {"rho": rho}
-        frame, labels = (None, {}) if engine_of(data) else own_frame(data)
-        if preset is None and (repweights is None or type is None):
-            raise SurveyError("from_replicates needs weights=, repweights= and type=; or a survey's preset=.")
-        if preset is not None:
-            check_preset(preset, named | ({"weights": None} if preset in IN_ZONES else {}))
-            mse = preset not in ABOUT_THEIR_MEAN if mse is None else mse
-            if preset not in IN_ZONES or frame is None:
-                named |= preset_arguments(preset, Table.open(data).columns if frame is None else frame.columns, frame)
-        named |= {"mse": mse, "combined_weights": combined_weights, "df": df}
-        if frame is None:
-            return _class_for(data, cls).from_replicates(data, **named, population=population, inference=inference)
-        if preset in IN_ZONES:
-            variance, facts, notes = from_zones(str(preset), frame, weights, bool(mse), df)
-        else:
-            variance, facts, notes = read_replicates(frame, *named.values())
-        facts = facts if preset is None else {"Preset": preset} | facts
-        if preset in ABOUT_THEIR_MEAN and not mse:
-            notes += (ABOUT_THEIR_MEAN[str(preset)],)
-        return cls._of(
-            State(frame, variance, Population.read(population), facts, notes, labels=labels, inference=inference)
-        )
+        arguments = {
+            "weights": weights,
+            "repweights": repweights,
+            "type": type,
+            "scale": scale,
+            "rscales": rscales,
+            "rho": rho,
+            "mse": mse,
+            "combined_weights": combined_weights,
+            "df": df,
+        }
+        if engine_of(data):
+            arguments = completed(arguments, preset, data)
+            return _class_for(data, cls).from_replicates(data, **arguments, population=population, inference=inference)
+        frame, labels = own_frame(data)
+        state = stored_state(frame, completed(arguments, preset, frame), preset)
+        return cls._of(replace(state, population=Population.read(population), labels=labels, inference=inference))
 
     @classmethod
     def _of(cls, state: State) -> Self:
@@ -269,7 +262,8 @@ class SurveyDesign(Summarised):
         """
         state = self._state
         for name, value in columns.items():
-            value = value(self._of(state).data) if callable(value) and not isinstance(value, Symbol) else value
+            if callable(value) and not isinstance(value, Symbol):
+                value = value(self._of(state).data)
             labels = {column: label for column, label in state.labels.items() if column != name}
             state = replace(state, frame=assign_column(state, name, value), labels=labels)
         return self._of(state)
@@ -329,11 +323,6 @@ class SurveyDesign(Summarised):
             variance = variance.adjusted(step.adjustment)
         return self._of(replace(state, design=variance, unadjusted=unadjusted, notes=(*state.notes, *notes)))
 
-    def _replicated(self) -> ReplicatedDesign:
-        if not isinstance(self._state.design, ReplicatedDesign):
-            raise SurveyError("This design has no replicates. Make them with design.as_replicate().")
-        return self._state.design
-
     @property
     def replication(self) -> Replication | None:
         """A replicate design's `type`, `scale`, `rscales`, `mse` and `df`; None for any other design."""
@@ -363,7 +352,7 @@ class SurveyDesign(Summarised):
         >>> datasets.schools_design().as_replicate("JK1").replicate_weights().shape
         (126, 40)
         """
-        return export_replicates(self._state, self._replicated().replicates, prefix, replicates)
+        return export_replicates(self._state, prefix, replicates)
 
     def adjust_nonresponse(
         self,
@@ -609,7 +598,8 @@ def own_frame(data: Any) -> tuple[pd.DataFrame, dict[str, str]]:
     if not len(frame):
         raise SurveyError("data has no rows.")
     # pandas deep-copies attrs at every column access, so the labels are kept beside the frame.
-    labels, frame.attrs = dict(frame.attrs.get("variable_labels", {})), {}
+    labels = dict(frame.attrs.get("variable_labels", {}))
+    frame.attrs = {}
     return frame, labels
 
 

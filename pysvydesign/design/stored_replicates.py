@@ -1,0 +1,42 @@
+"""From the arguments of `from_replicates`, or a survey's preset, to a design."""
+
+from typing import Any
+
+import pandas as pd
+
+from pysvydesign.design.presets import ABOUT_THEIR_MEAN, IN_ZONES, check_preset, from_zones, preset_arguments
+from pysvydesign.design.read_replicates import read_replicates
+from pysvydesign.design.state import State
+from pysvydesign.errors import SurveyError
+from pysvydesign.lazy_table import Table, engine_of
+
+
+def completed(arguments: dict[str, Any], preset: str | None, data: Any) -> dict[str, Any]:
+    """The arguments, with those that the preset sets. `data` is a frame, or is on an engine."""
+    if preset is None:
+        if arguments["repweights"] is None or arguments["type"] is None:
+            raise SurveyError("from_replicates needs weights=, repweights= and type=; or a survey's preset=.")
+        return arguments
+    check_preset(preset, arguments)
+    if arguments["mse"] is None:
+        arguments = arguments | {"mse": preset not in ABOUT_THEIR_MEAN}
+    if engine_of(data):
+        return arguments | preset_arguments(preset, Table.open(data).columns, None)
+    if preset in IN_ZONES:  # whose replicates are made, not read
+        return arguments
+    return arguments | preset_arguments(preset, data.columns, data)
+
+
+def stored_state(frame: pd.DataFrame, arguments: dict[str, Any], preset: str | None) -> State:
+    """`arguments` are `completed`."""
+    mse = arguments["mse"]
+    if preset is not None and preset in IN_ZONES:
+        design, facts, notes = from_zones(preset, frame, arguments["weights"], bool(mse), arguments["df"])
+    else:
+        in_order = ("weights", "repweights", "type", "scale", "rscales", "rho", "mse", "combined_weights", "df")
+        design, facts, notes = read_replicates(frame, *(arguments[name] for name in in_order))
+    if preset is not None:
+        facts = {"Preset": preset} | facts
+        if preset in ABOUT_THEIR_MEAN and not mse:
+            notes += (ABOUT_THEIR_MEAN[preset],)
+    return State(frame, design, None, facts, notes)
