@@ -11,6 +11,7 @@ import pandas as pd
 from pysvydesign.arrays import Floats, divide
 from pysvydesign.errors import SurveyError, check_choice, check_count
 from pysvydesign.report import Reportable, ReportTable
+from pysvydesign.results.plot_options import styled
 from pysvydesign.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ _MEASURES = {
     "width": "Mean interval width",
     "variance_bias": "Bias of the variance estimator",
 }
+#: The columns that a figure may have along its bottom, in order of preference, and their labels.
+_ACROSS = {"at": "Point", "quantile": "Probability", "position": "Output"}
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,10 @@ def _pooled(values: Floats, function: Callable[[Floats], Floats]) -> tuple[float
     known = ~np.isnan(values)
     if not known.any():
         return np.nan, np.nan
-    values, known = values[:, known.any(axis=0)], known[:, known.any(axis=0)]
-    total, count = np.nansum(values, axis=0), known.sum(axis=0)
+    values = values[:, known.any(axis=0)]
+    known = known[:, known.any(axis=0)]
+    total = np.nansum(values, axis=0)
+    count = known.sum(axis=0)
     without_each = function(np.where(count > 1, divide(total - np.nan_to_num(values), count - known), total))
     return float(function(total / count)), float(np.sqrt((len(values) - 1) * np.var(without_each)))
 
@@ -76,7 +81,10 @@ class Comparison(Reportable):
         level: float,
         balance: tuple[str, Floats] | None,
     ) -> None:
-        self._plan, self._truth, self._level, self._balance = plan, truth, level, balance
+        self._plan = plan
+        self._truth = truth
+        self._level = level
+        self._balance = balance
         self._values = {name: np.stack([trial.values for trial in own], axis=1) for name, own in trials.items()}
         self._bands = {name: np.array([trial.band_covers for trial in own]) for name, own in trials.items()}
         self._failures = {name: Counter(t.failure for t in own if t.failure) for name, own in trials.items()}
@@ -89,9 +97,11 @@ class Comparison(Reportable):
 
     def _series(self, name: str) -> dict[str, Floats]:
         """The (samples, outputs) quantities whose means are the measures."""
-        (estimate, se, lower, upper), truth = self._values[name], self._truth.to_numpy()
+        estimate, se, lower, upper = self._values[name]
+        truth = self._truth.to_numpy()
         has_limit = ~(np.isnan(lower) & np.isnan(upper))  # one NaN limit is an interval open on that side
-        error, known = estimate - truth, (~np.isnan(estimate)).sum(axis=0)
+        error = estimate - truth
+        known = (~np.isnan(estimate)).sum(axis=0)
         deviation = (error - _mean(error)[0]) ** 2 * divide(known, known - 1.0)
         slack = 1e-12 * np.abs(truth)
         return {
@@ -179,7 +189,8 @@ class Comparison(Reportable):
 
     def summary(self) -> Summary:
         """The overall measures with their Monte Carlo errors, and every failure and warning."""
-        overall, samples = self.overall().dropna(axis=1, how="all"), len(next(iter(self._bands.values())))
+        overall = self.overall().dropna(axis=1, how="all")
+        samples = len(next(iter(self._bands.values())))
         table = pd.DataFrame({"estimator": overall.index})
         for measure in ["avab", "avrmse", "mad", "coverage", "width", "band_coverage"]:
             if measure in overall:
@@ -198,6 +209,7 @@ class Comparison(Reportable):
         facts |= {"Intervals": f"{100 * self._level:g}%", "In brackets": "Monte Carlo standard errors"}
         return summarise("Simulation", facts, [table.assign(failed=overall["failed"].to_numpy())], notes)
 
+    @styled()
     def plot(self, ax: "Axes | None" = None, *, measure: str = "rmse", output: int = 0) -> "Axes":
         """One measure for each estimator, with bars of two Monte Carlo errors. Returns the Axes.
 
@@ -208,21 +220,25 @@ class Comparison(Reportable):
         check_choice("measure", measure, [*_MEASURES, "conditional_bias"])
         outputs = len(self._truth)
         if measure == "conditional_bias":
-            frame, measure, label = self.conditional_bias(), "bias", "Conditional bias"
+            frame = self.conditional_bias()
             frame = frame.iloc[check_count("output", output, least=0, most=outputs - 1) :: outputs]
-            across, across_label = "balance", f"Sample mean of {self._balance[0] if self._balance else ''}"
+            measure = "bias"
+            label = "Conditional bias"
+            across = "balance"
+            across_label = f"Sample mean of {self._balance[0] if self._balance else ''}"
         else:
-            frame, label = self.to_frame(), _MEASURES[measure]
-            across = next(
-                (name for name in ("at", "quantile") if name in frame and frame[name].nunique() == outputs), "position"
-            )
+            frame = self.to_frame()
             frame["position"] = np.arange(len(frame)) % outputs
-            across_label = {"at": "Point", "quantile": "Probability", "position": "Output"}[across]
-        ax, entries = plots.new_axes(ax), []
+            label = _MEASURES[measure]
+            across = next(name for name in _ACROSS if name in frame and frame[name].nunique() == outputs)
+            across_label = _ACROSS[across]
+        ax = plots.new_axes(ax)
+        entries = []
         for name, own in frame.groupby("estimator", sort=False):
-            entries.append(
-                (ax.errorbar(own[across], own[measure], 2 * own[f"{measure}_mce"], marker="o", ms=3.5, lw=1), name)
-            )
+            (line,) = ax.plot(own[across], own[measure], marker="o", ms=3.5, lw=1)
+            reach = 2 * own[f"{measure}_mce"]
+            ax.vlines(own[across], own[measure] - reach, own[measure] + reach, color=line.get_color(), lw=1)
+            entries.append((line, name))
         if measure not in ("rmse", "width"):
             ax.axhline(self._level if measure == "coverage" else 0, color="0.5", linewidth=0.8, zorder=0)
         plots.legend(ax, entries)

@@ -62,6 +62,11 @@ def test_the_measures_are_their_definitions():
     assert conditional["bias"].mean() == pytest.approx(errors[:, 0].mean())
     for measure in ["rmse", "coverage", "conditional_bias"]:
         assert study.plot(measure=measure).get_ylabel()
+    assert len(study.plot().collections) == 1
+    ax = study.plot(label="first try", color="black", intervals=False)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["first try"]
+    assert ax.lines[0].get_color() == "black" and not ax.collections
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), frame["rmse"])
 
 
 def test_workers_do_not_change_the_numbers():
