@@ -39,9 +39,11 @@ def warn(message: str) -> None:
     """Issue a `SurveyWarning` that points at the user's line, however deep we are."""
     if _REPEATING.get():
         return
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, SurveyWarning, stacklevel=depth)
 
 

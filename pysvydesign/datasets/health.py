@@ -8,7 +8,9 @@ import pandas as pd
 from pysvydesign.arrays import Seed
 from pysvydesign.design.survey_design import SurveyDesign
 
-_STRATA, _SAMPLED_AREAS, _PEOPLE = 86, 46, 61_239
+_STRATA = 86
+_SAMPLED_AREAS = 46
+_PEOPLE = 61_239
 
 
 class HealthSurvey(NamedTuple):
@@ -37,9 +39,11 @@ def simulate_health_survey(*, rng: Seed = 1990) -> HealthSurvey:
     stratum_of_area = np.repeat(np.arange(_STRATA), areas)
     residents = generator.integers(20, 71, len(stratum_of_area))
     area = np.repeat(np.arange(len(residents)), residents)
-    stratum, people = stratum_of_area[area], len(area)
+    stratum = stratum_of_area[area]
+    people = len(area)
 
-    age, male = generator.integers(20, 65, people), generator.random(people) < 0.49
+    age = generator.integers(20, 65, people)
+    male = generator.random(people) < 0.49
     place = generator.normal(0, 0.01, _STRATA)[stratum] + generator.normal(0, 0.06, len(residents))[area]
     build = (generator.gamma(12, size=people) - 12) / np.sqrt(12)
     log_bmi = 3.16 + 0.0022 * (age - 42) + 0.05 * male + place + 0.135 * build
@@ -56,7 +60,8 @@ def simulate_health_survey(*, rng: Seed = 1990) -> HealthSurvey:
         }
     )
 
-    first_area, first_person = np.cumsum(areas) - areas, np.cumsum(residents) - residents
+    first_area = np.cumsum(areas) - areas
+    first_person = np.cumsum(residents) - residents
     drawn = np.concatenate(
         [
             start + np.sort(generator.choice(size, _SAMPLED_AREAS, replace=False))
@@ -69,10 +74,8 @@ def simulate_health_survey(*, rng: Seed = 1990) -> HealthSurvey:
         for own, take in zip(drawn, takes, strict=True)
     ]
     sample = population.iloc[np.sort(np.concatenate(rows))].reset_index(names="person")
-    sample["areas"], sample["residents"] = (
-        np.repeat(areas[stratum_of_area[drawn]], takes),
-        np.repeat(residents[drawn], takes),
-    )
+    sample["areas"] = np.repeat(areas[stratum_of_area[drawn]], takes)
+    sample["residents"] = np.repeat(residents[drawn], takes)
     sample["weight"] = sample["areas"] / _SAMPLED_AREAS * sample["residents"] / np.repeat(takes, takes)
     design = SurveyDesign(
         sample,

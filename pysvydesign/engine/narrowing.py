@@ -124,7 +124,8 @@ class Narrower:
                 return steps
             keys = cells.loc[mixed, "key"].unique()
             replaced = cells["key"].isin(keys) & (cells["depth"] == depth)
-            where, depth = where & self._key(depth).is_in(keys.tolist()), depth + 1
+            where = where & self._key(depth).is_in(keys.tolist())
+            depth = depth + 1
             is_last = cells.loc[replaced, "rows"].sum() <= _MOST_ROWS or depth > _MOST_PASSES
             cells = pd.concat(
                 [cells[~replaced], self._pass(self.value if is_last else self._key(depth), where, depth)],

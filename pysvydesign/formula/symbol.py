@@ -46,7 +46,9 @@ class Symbol:
     """A name or an expression in a formula."""
 
     def __init__(self, text: str, binding: int = _ATOM, tilde: bool = False) -> None:
-        self._text, self._binding, self._tilde = text, binding, tilde
+        self._text = text
+        self._binding = binding
+        self._tilde = tilde
 
     def __repr__(self) -> str:
         return f"~{self._text}" if self._tilde else self._text

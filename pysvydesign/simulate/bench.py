@@ -119,7 +119,8 @@ def _truth(population: Population, estimators: dict[str, Estimator], truth: Any)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurveyWarning)  # a census has intervals without width
             found = [_labelled(own(census)) for own in ([truth] if truth is not None else estimators.values())]
-    first, scale = found[0].astype(float), float(found[0].abs().max())
+    first = found[0].astype(float)
+    scale = float(found[0].abs().max())
     if first.isna().any():
         raise SurveyError("The truth is NaN somewhere. Pass truth=, with a value for each estimate.")
     if any(len(own) != len(first) or not np.allclose(own, first, rtol=1e-6, atol=1e-9 * scale) for own in found[1:]):

@@ -62,7 +62,8 @@ class _Groups:
 
     def sample(self, groups: Ints, takes: Ints, rng: np.random.Generator) -> Ints:
         """A simple random sample within each of some groups, group by group."""
-        sizes, starts = self.sizes[groups], offsets_of(self.sizes)[groups]
+        sizes = self.sizes[groups]
+        starts = offsets_of(self.sizes)[groups]
         if len(groups) <= 30:
             picks = [
                 start + rng.choice(size, take, replace=False)
@@ -247,7 +248,8 @@ class _InTwoStages:
         drawn = self.psus.sample(strata, self.psu_takes, rng)
         takes = np.minimum(self.units.sizes[drawn], self.take)
         rows = self.units.sample(drawn, takes, rng)
-        stratum, psu = np.repeat(np.repeat(strata, self.psu_takes), takes), np.repeat(drawn, takes)
+        stratum = np.repeat(np.repeat(strata, self.psu_takes), takes)
+        psu = np.repeat(drawn, takes)
         columns = {"_stratum": stratum, "_psu": psu, "_unit": np.arange(len(rows))}
         columns |= {"_psus": self.psus.sizes[stratum], "_units": self.units.sizes[psu]}
         return _design(self.population, rows, columns, ids="_psu + _unit", strata="_stratum", fpc="_psus + _units")
