@@ -1,4 +1,4 @@
-"""The robust test of differences between groups' means: Welch's, on each group's own robust error."""
+"""The test of differences between groups' means. The robust one is Welch's, on each group's own robust error."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.hypothesis import Hypothesis, f_test, wald_chi_square
 from pysvydesign.results.inference import basis_of
 from pysvydesign.results.layout import Context, Layout
-from pysvydesign.results.record import Record
+from pysvydesign.results.record import DomainReach, Record
 from pysvydesign.variance.contract import KnownCovariance, Measured, Scope, Statistic
 
 
@@ -22,19 +22,28 @@ def group_means(context: Context, scope: Scope, means: Statistic, measured: Meas
     return Estimates("Mean", basis.context, layout, measured.estimate, se, known, **basis.options).record
 
 
-def robust_differences(title: str, means: Record, contrasts: Floats, layout: Layout, null: float) -> Hypothesis:
+def as_one_domain(means: Record, whole: Context) -> Record:
+    """As in R, every difference has the rows and the degrees of freedom of `whole`, which holds all the groups."""
+    domain = np.zeros(len(means.estimate), dtype=np.intp)
+    context = replace(whole, cautions=means.context.cautions)
+    return replace(means, context=context, reach=DomainReach(context, domain, whole.df[domain], means.error))
+
+
+def differences_test(title: str, means: Record, contrasts: Floats, layout: Layout, null: float) -> Hypothesis:
     rows = [np.flatnonzero(own) for own in contrasts]
     gradients = gradient_matrix(rows, [own[own != 0] for own in contrasts], len(means.estimate))
     record = derive(means, "Difference", layout, {}, contrasts @ means.estimate, gradients)
     effect = Estimates.of(record)
+    covariance = record.covariance()
+    covariance = covariance + record.excess_covariance(covariance)
+    square = wald_chi_square(record.estimate - null, covariance, "this test")
     count = len(contrasts)
     if count == 1:
         test = effect.test(null).iloc[0]
         return Hypothesis(title, record.context, test["statistic"], float(test["df"]), test["pvalue"], effect)
-
-    covariance = record.covariance()
-    covariance = covariance + record.excess_covariance(covariance)
-    square = wald_chi_square(record.estimate - null, covariance, "this test")
-    statistic, df, pvalue = f_test(square, count, max(float(record.df.min()), count), hotelling=True)
+    below = float(record.df.min())
+    if record.context.robust:
+        below = max(below, count)
+    statistic, df, pvalue = f_test(square, count, below, hotelling=record.context.robust)
     context = replace(record.context, df=np.array([df[1]]))
     return Hypothesis(title, context, statistic, df, pvalue, effect)

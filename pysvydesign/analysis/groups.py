@@ -6,18 +6,16 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.analysis.context import context_of
-from pysvydesign.analysis.differences import group_means, robust_differences
+from pysvydesign.analysis.differences import as_one_domain, differences_test, group_means
 from pysvydesign.design.selection import Selection, read_model_columns, select
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, listing
 from pysvydesign.formula.columns import Factor, Number, as_factor, as_number
 from pysvydesign.formula.labels import file_codes, label_text
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.results import testing
-from pysvydesign.results.estimates import Estimates
-from pysvydesign.results.hypothesis import Hypothesis, f_tail, require_df, wald_chi_square
+from pysvydesign.results.hypothesis import Hypothesis, require_df
 from pysvydesign.results.layout import Context, Layout
-from pysvydesign.variance.contract import KnownCovariance, Rows, Scope, Statistic
+from pysvydesign.variance.contract import Rows, Scope, Statistic
 
 
 @dataclass(frozen=True)
@@ -78,25 +76,8 @@ class Groups:
         df = float(self.selection.scope.df[0]) - count
         measured = self.scope.measure(means)
         contrasts = np.hstack([-np.ones((count, 1)), np.eye(count)]) if self.labels else np.eye(1)
-        of_means = measured.covariance()
-        estimate = contrasts @ measured.estimate
-        covariance = contrasts @ of_means @ contrasts.T
-        square, context = wald_chi_square(estimate - null, covariance, "this test"), self.context(facts, df)
         layout = Layout.of_names([f"{name}: {label} less {self.labels[0]}" for label in self.labels[1:]] or [name])
-        by_group = group_means(self.context_by_group(facts), self.scope, means, measured, of_means)
-        if self.state.robust:
-            return robust_differences(title, by_group, contrasts, layout, null)
-        context = replace(context, cautions=by_group.context.cautions)
-        effect = Estimates(
-            "Difference",
-            context,
-            layout,
-            estimate,
-            np.sqrt(np.diagonal(covariance)),
-            KnownCovariance(covariance),
-            scale="signed",
-        )
-        if count > 1:
-            return Hypothesis(title, context, square / count, (count, df), f_tail(square / count, count, df), effect)
-        t = np.sign(estimate[0] - null) * np.sqrt(square)
-        return Hypothesis(title, context, t, df, float(testing.tail(t, df)), effect)
+        by_group = group_means(self.context_by_group(facts), self.scope, means, measured, measured.covariance())
+        if not self.state.robust:
+            by_group = as_one_domain(by_group, self.context(facts, df))
+        return differences_test(title, by_group, contrasts, layout, null)
