@@ -1,20 +1,24 @@
 """Solves for weights that meet known totals. Arrays only."""
 
-from copy import copy
-from dataclasses import dataclass
-from typing import Any, Self
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pysvydesign.arrays import Floats, Ints
+from pysvydesign.design.dual import Attempt, Dual
+from pysvydesign.design.regressors import Regressors
 from pysvydesign.errors import SurveyError, listing
+from pysvydesign.variance.cells import Cells
 from pysvydesign.variance.contract import Adjustment
-from pysvydesign.variance.linearisation import Linearisation, inverse_gram
+from pysvydesign.variance.linearisation import Linearisation
 from pysvydesign.variance.tally import Tally
 
-_TOLERANCE = 1e-11  # of each total, relative to the sum of its absolute terms
 _MOST_ITERATIONS = 100
+_MOST_IN_BLOCK = 12  # a replicate that needs more is solved alone, so that an impossible one fails soon
 
 
 class ToTotals(Adjustment):
@@ -23,10 +27,23 @@ class ToTotals(Adjustment):
     tally: Tally
     totals: Floats
 
-    def aimed_at(self, totals: Floats) -> Self:
-        other = copy(self)
-        other.totals = totals
-        return other
+    @cached_property
+    def on_cells(self) -> "tuple[Cells, ToTotals] | None":
+        return None
+
+    @abstractmethod
+    def meet(self, weights: Floats, totals: Floats) -> Floats:
+        """As `solve`, for other totals."""
+
+    def meet_block(self, weights: Floats, totals: Floats, near: Floats) -> list[Any]:
+        """As `solve_block`, with totals for each replicate."""
+        return self._in_turn(lambda own: self.meet(weights[own], totals[own]), len(weights))
+
+    def solve(self, weights: Floats) -> Floats:
+        return self.meet(weights, self.totals)
+
+    def solve_block(self, weights: Floats, as_drawn: Callable[[int], Floats | None], near: Floats) -> list[Any]:
+        return self.meet_block(weights, np.tile(self.totals, (len(weights), 1)), near)
 
     def linearise(self, before: Floats, after: Floats, solution: Floats) -> Linearisation:
         return Linearisation.of_calibration(self.tally, before, after)
@@ -42,15 +59,22 @@ class PostStratification(ToTotals):
         self.names = names
         self.tally = self.regressors = Tally.of_cells(cell, len(counts))
 
-    def solve(self, weights: Floats) -> Floats:
+    @cached_property
+    def on_cells(self) -> tuple[Cells, ToTotals] | None:
+        cells = Cells.of(self.tally)
+        if cells is None:
+            return None
+        return cells, PostStratification(cells.take(self.cell), self.totals, self.names)
+
+    def meet(self, weights: Floats, totals: Floats) -> Floats:
         estimated = self.tally.sums(weights)[0]
         empty = estimated <= 0
-        if self.names is not None and (lost := np.flatnonzero(empty & (self.totals != 0))).size:
+        if self.names is not None and (lost := np.flatnonzero(empty & (totals != 0))).size:
             raise SurveyError(
                 f"No weight is left in {listing(self.names[cell] for cell in lost)}. "
                 "Pool small cells, with min_size= or by merging their categories."
             )
-        return np.append(self.totals / np.where(empty, np.inf, estimated), 1.0)
+        return np.append(totals / np.where(empty, np.inf, estimated), 1.0)
 
     def apply(self, weights: Floats, solution: Floats) -> Floats:
         return weights * solution[self.cell]
@@ -58,7 +82,7 @@ class PostStratification(ToTotals):
 
 @dataclass
 class Calibration(ToTotals):
-    """Deville and Särndal's weights d g(q x'λ), by Newton's method on the convex dual."""
+    """Deville and Särndal's weights d g(q x'λ). A solution is λ."""
 
     tally: Tally
     totals: Floats
@@ -71,65 +95,44 @@ class Calibration(ToTotals):
 
     def __post_init__(self) -> None:
         self.regressors = self.tally
-        self._magnitudes = self.tally.absolute()
+        self._known_dual: Dual | None = None
 
-    def _factors(self, multipliers: Floats, rows: int) -> tuple[Floats, Floats, Floats]:
-        """Each row's g, with its derivative and its integral in x'λ."""
-        predictor = self.tally.times(multipliers, rows)
-        if self.leeway is None:
-            return self._shape(predictor)
-        factor, slope, integral = self._shape(predictor * self.leeway)
-        is_free = self.leeway > 0
-        integral = np.divide(integral, self.leeway, out=predictor, where=is_free)
-        return np.where(is_free, factor, 1), slope, integral
+    @cached_property
+    def on_cells(self) -> "tuple[Cells, Calibration] | None":
+        cells = Cells.of(self.tally, *self.bounds, self.leeway)
+        if cells is None:
+            return None
+        bounds = (cells.take(self.bounds[0]), cells.take(self.bounds[1]))
+        tally = self.tally.take(cells.examples)
+        return cells, replace(self, tally=tally, bounds=bounds, leeway=cells.take(self.leeway))
 
-    def _shape(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
-        low, high = self.bounds
-        if self.calfun == "logit":
-            steepness = (high - low) / ((1 - low) * (high - 1))
-            logit = steepness * predictor + np.log((1 - low) / (high - 1))
-            share = special.expit(logit)
-            integral = low * predictor + (high - low) / steepness * np.logaddexp(0, logit)
-            return low + (high - low) * share, (high - low) * steepness * share * (1 - share), integral
-        if self.calfun == "linear":
-            inside = np.clip(predictor, low - 1, high - 1)
-            factor, slope, integral = 1 + inside, np.ones(len(inside)), inside + inside**2 / 2
-        else:
-            inside = np.clip(predictor, np.log(np.maximum(low, np.exp(-200))), np.minimum(np.log(high), 200))
-            factor = slope = integral = np.exp(inside)
-        return factor, slope * (inside == predictor), integral + factor * (predictor - inside)
+    def _dual(self, rows: int) -> Dual:
+        if self._known_dual is None:
+            self._known_dual = Dual(Regressors.of(self.tally, rows), self.calfun, self.bounds, self.leeway)
+        return self._known_dual
 
-    def solve(self, weights: Floats) -> Floats:
-        scale = np.maximum(self._magnitudes.sums(np.abs(weights))[0], np.abs(self.totals))
-        scale[scale == 0] = 1
+    def meet(self, weights: Floats, totals: Floats) -> Floats:
+        solver = self
+        sizes = np.abs(weights)
+        if self.on_cells is not None:
+            cells, solver = self.on_cells
+            weights = cells.sums(weights)
+            sizes = cells.sums(sizes)
+        start = np.zeros((1, len(totals)))
+        found = solver._dual(len(weights)).minimise(weights[None], sizes[None], totals[None], start, _MOST_ITERATIONS)
+        if not found.is_met[0]:
+            raise SurveyError(self._failure(found, totals))
+        return found.multipliers[0]
 
-        def assess(multipliers: Floats) -> tuple[Floats, Floats, float]:
-            factor, slope, integral = self._factors(multipliers, len(weights))
-            shortfall = self.totals - self.tally.sums(weights * factor)[0]
-            return shortfall, slope, float(weights @ integral - self.totals @ multipliers)
+    def meet_block(self, weights: Floats, totals: Floats, near: Floats) -> list[Any]:
+        # Negative weights can allow several solutions. The one to take is that which is reached from no change.
+        start = np.outer(weights.min(axis=1) >= 0, near)
+        found = self._dual(weights.shape[1]).minimise(weights, np.abs(weights), totals, start, _MOST_IN_BLOCK)
+        return [own if is_met else None for own, is_met in zip(found.multipliers, found.is_met, strict=True)]
 
-        free_weights = weights if self.leeway is None else weights * self.leeway
-        multipliers = np.zeros(len(self.totals))
-        shortfall, slope, objective = assess(multipliers)
-        for _ in range(_MOST_ITERATIONS):
-            error = np.abs(shortfall / scale).max()
-            if error < _TOLERANCE:
-                return multipliers
-            # Rows held at a bound keep a little slope, so that Newton's method can free them again.
-            step = inverse_gram(self.tally.cross(self.tally, free_weights * np.maximum(slope, 1e-6))[:, 0]) @ shortfall
-            for halvings in range(40):
-                trial = assess(multipliers + step / 2**halvings)
-                if trial[2] < objective or np.abs(trial[0] / scale).max() < error / 2:
-                    break
-            else:
-                break
-            multipliers = multipliers + step / 2**halvings
-            shortfall, slope, objective = trial
-        raise SurveyError(self._failure(shortfall, scale))
-
-    def _failure(self, shortfall: Floats, scale: Floats) -> str:
-        worst = int(np.abs(shortfall / scale).argmax())
-        miss = f"{self.names[worst]} reaches {self.totals[worst] - shortfall[worst]:,.6g} of {self.totals[worst]:,.6g}"
+    def _failure(self, found: Attempt, totals: Floats) -> str:
+        worst = int(found.misses[0].argmax())
+        miss = f"{self.names[worst]} reaches {totals[worst] - found.shortfall[0, worst]:,.6g} of {totals[worst]:,.6g}"
         if any(np.isfinite(bound).any() for bound in self.bounds):
             by_row = any(np.ndim(bound) for bound in self.bounds)
             return (
@@ -143,10 +146,14 @@ class Calibration(ToTotals):
         )
 
     def apply(self, weights: Floats, solution: Floats) -> Floats:
-        return weights * self._factors(solution, len(weights))[0]
+        if self.on_cells is None:
+            return weights * self._dual(len(weights)).factors(solution[None])[0][0]
+        cells, solver = self.on_cells
+        return weights * solver.apply(np.ones(cells.count), solution)[cells.of_row]
 
     def linearise(self, before: Floats, after: Floats, solution: Floats) -> Linearisation:
-        return Linearisation.of_calibration(self.tally, before, after, self.leeway)
+        cells = None if self.on_cells is None else self.on_cells[0]
+        return Linearisation.of_calibration(self.tally, before, after, self.leeway, cells)
 
 
 @dataclass
@@ -155,6 +162,7 @@ class FixedFactors(Adjustment):
 
     factors: Floats
     regressors: Tally | None = None
+    is_fixed = True
 
     def solve(self, weights: Floats) -> None:
         return None

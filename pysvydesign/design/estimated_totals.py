@@ -1,15 +1,18 @@
 """Calibrations whose totals are themselves estimates: a first phase's, or shares of the weights' own sum."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from pysvydesign.arrays import Floats
 from pysvydesign.design.calibration import ToTotals
+from pysvydesign.variance.cells import Cells
 from pysvydesign.variance.contract import Adjustment
+from pysvydesign.variance.gram import Inverse
 from pysvydesign.variance.linearisation import Linearisation, ScaledTally
 from pysvydesign.variance.tally import Tally
 
@@ -23,6 +26,26 @@ class _Retargeted(Adjustment):
     def __post_init__(self) -> None:
         self.regressors = self.calibration.regressors
 
+    @abstractmethod
+    def _totals(self, weights: Floats, as_drawn: Callable[[], Floats | None]) -> Floats: ...
+
+    @cached_property
+    def on_cells(self) -> tuple[Cells, Adjustment] | None:
+        if self.calibration.on_cells is None:
+            return None
+        cells, solver = self.calibration.on_cells
+        return cells, replace(self, calibration=solver)
+
+    def solve(self, weights: Floats) -> Any:
+        return self.solve_replicate(weights, lambda: None)
+
+    def solve_replicate(self, weights: Floats, as_drawn: Callable[[], Floats | None]) -> Any:
+        return self.calibration.meet(weights, self._totals(weights, as_drawn))
+
+    def solve_block(self, weights: Floats, as_drawn: Callable[[int], Floats | None], near: Any) -> list[Any]:
+        totals = [self._totals(own, partial(as_drawn, position)) for position, own in enumerate(weights)]
+        return self.calibration.meet_block(weights, np.stack(totals), near)
+
     def apply(self, weights: Floats, solution: Any) -> Floats:
         return self.calibration.apply(weights, solution)
 
@@ -34,14 +57,9 @@ class ToFirstPhase(_Retargeted):
     #: The second phase's weights before any adjustment.
     second_weights: Floats
 
-    def solve(self, weights: Floats) -> Any:
-        return self.calibration.solve(weights)
-
-    def solve_replicate(self, weights: Floats, as_drawn: Callable[[], Floats | None]) -> Any:
+    def _totals(self, weights: Floats, as_drawn: Callable[[], Floats | None]) -> Floats:
         first_weights = as_drawn()
-        if first_weights is None:
-            return self.solve(weights)
-        return self.calibration.aimed_at(self.calibration.tally.sums(first_weights)[0]).solve(weights)
+        return self.calibration.totals if first_weights is None else self.calibration.tally.sums(first_weights)[0]
 
     def linearise(self, before: Floats, after: Floats, solution: Any) -> Linearisation:
         """The first phase's error is that of the whole score, not of its residual (Särndal et al. 1992, 9.7)."""
@@ -58,12 +76,13 @@ class ToShares(_Retargeted):
 
     full_sum: float
 
-    def solve(self, weights: Floats) -> Any:
-        return self.calibration.aimed_at(self.calibration.totals * weights.sum() / self.full_sum).solve(weights)
+    def _totals(self, weights: Floats, as_drawn: Callable[[], Floats | None]) -> Floats:
+        return self.calibration.totals * weights.sum() / self.full_sum
 
     def linearise(self, before: Floats, after: Floats, solution: Any) -> Linearisation:
         """One more parameter, the log of the sum, which scales every weight."""
         step = self.calibration.linearise(before, after, solution)
+        assert isinstance(step.inverse, Inverse)
 
         def with_column(matrix: ScaledTally, column: Floats) -> ScaledTally:
             both = Tally.side_by_side([matrix.tally.scaled(matrix.scale), Tally.of_columns([column])])
@@ -73,5 +92,5 @@ class ToShares(_Retargeted):
             step,
             pull=with_column(step.pull, np.ones(len(after))),
             effect=with_column(step.effect, -before),
-            inverse=linalg.block_diag(step.inverse, 1 / before.sum()),
+            inverse=step.inverse.extended(1 / before.sum()),
         )

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysvydesign.arrays import Bools, Floats, Ints, Position, group_sums, pool
+from pysvydesign.arrays import Bools, Floats, Ints, Position, group_sums
 from pysvydesign.design.editing import read_condition
 from pysvydesign.design.inputs import is_formula
 from pysvydesign.design.response import LEAST_PROPENSITY, Propensity, WeightingClasses
 from pysvydesign.design.reweighting import spelled
 from pysvydesign.design.state import State, Step
 from pysvydesign.design.steps import subset_alone, subset_as_sample, take_step
-from pysvydesign.design.targets import Reader, read_classes
+from pysvydesign.design.targets import Reader, pool_classes, read_classes
 from pysvydesign.errors import SurveyError, check_count, counted, listing, warn
 from pysvydesign.formula.columns import require_complete
 from pysvydesign.formula.labels import label_text
@@ -172,11 +172,9 @@ def _in_classes(
     cleared = outcome.cleared[rows]
     notes = []
     if min_size is not None:
-        pools = pool(np.bincount(codes[cleared], minlength=len(names)), min_size)
-        members = [[names[own] for own in np.flatnonzero(pools == number)] for number in range(pools[-1] + 1)]
-        if pooled := [" + ".join(own) for own in members if len(own) > 1]:
+        pools, names, pooled = pool_classes(np.bincount(codes[cleared], minlength=len(names)), names, min_size)
+        if pooled:
             notes.append(f"Classes with fewer than {min_size} {outcome.noun}s were pooled: {listing(pooled)}.")
-        names = [" + ".join(own) for own in members]
         codes = pools[codes]
     weights = state.design.weights[rows]
     sampled = np.bincount(codes)

@@ -40,15 +40,19 @@ class CellCounts:
 
     def locate(self, factors: Sequence[Factor]) -> Ints:
         """The cell of each sampled row. Every one must be in the population."""
-        cell_key, row_key = np.zeros(len(self.counts), dtype=np.int64), np.zeros(len(factors[0].codes), dtype=np.int64)
-        for factor, labels in zip(factors, self.labels, strict=True):
+        # With codes for labels, the combinations come back as codes.
+        combination, parts = cross([replace(factor, labels=pd.RangeIndex(len(factor.labels))) for factor in factors])
+        cell_key = np.zeros(len(self.counts), dtype=np.int64)
+        sampled_key = np.zeros(len(parts[0]), dtype=np.int64)
+        for factor, sampled, labels in zip(factors, parts, self.labels, strict=True):
             codes, known = pd.factorize(labels)
-            position = _match_labels(factor, known)[factor.codes]
+            position = _match_labels(factor, known)[sampled.to_numpy()]
             cell_key = cell_key * (len(known) + 1) + codes + 1
-            row_key = row_key * (len(known) + 1) + position + 1
-        cell = pd.Index(cell_key).get_indexer(row_key)
-        absent = np.flatnonzero((cell < 0) | (self.counts[cell] == 0))
-        if len(absent):
+            sampled_key = sampled_key * (len(known) + 1) + position + 1
+        cell = pd.Index(cell_key).get_indexer(sampled_key)
+        is_absent = (cell < 0) | (self.counts[cell] == 0)
+        if is_absent.any():
+            absent = np.flatnonzero(is_absent[combination])
             names = dict.fromkeys(
                 " and ".join(f"{f.name}={label_text(f.labels[f.codes[row]])}" for f in factors) for row in absent[:1000]
             )
@@ -56,7 +60,7 @@ class CellCounts:
                 f"The sample has {listing(names)}, for which the population has no count. "
                 "Add the counts, or merge those categories with others in both sample and population."
             )
-        return cell
+        return cell[combination]
 
 
 def _match_labels(factor: Factor, known: pd.Index) -> Ints:
@@ -104,12 +108,13 @@ def cells_of_counts(counts: pd.Series, names: Sequence[str], argument: str = "po
 def read_counts(counts: pd.Series | Mapping[Any, float], argument: str) -> pd.Series:
     counts = pd.Series(counts)
     values = pd.to_numeric(counts, errors="coerce").astype(float)
-    if not len(values) or not (np.isfinite(values) & (values >= 0)).all() or not values.sum() > 0:
+    plain = values.to_numpy()
+    if not (np.isfinite(plain) & (plain >= 0)).all() or not plain.sum() > 0:
         raise SurveyError(f"{argument} must hold counts: numbers that are not negative or missing, and not all zero.")
     if not counts.index.is_unique:
         repeated = counts.index[counts.index.duplicated()].unique()
         raise SurveyError(f"{argument} has more than one count for {listing(repeated)}. Add them up.")
-    if counts.index.to_frame().isna().any(axis=None):
+    if any(counts.index.get_level_values(level).hasnans for level in range(counts.index.nlevels)):
         raise SurveyError(f"{argument} has a count whose label is missing. Give those units a category.")
     return values
 

@@ -9,8 +9,10 @@ from scipy import special
 
 from pysvydesign.arrays import Bools, Floats, Ints
 from pysvydesign.errors import SurveyError, listing
+from pysvydesign.variance.cells import Cells
 from pysvydesign.variance.contract import Adjustment
-from pysvydesign.variance.linearisation import Linearisation, Response, ScaledTally, inverse_gram, ratio
+from pysvydesign.variance.gram import Inverse
+from pysvydesign.variance.linearisation import Linearisation, Response, ScaledTally, ratio
 from pysvydesign.variance.tally import Tally
 
 _TOLERANCE = 1e-11  # of each score, relative to the sum of its absolute terms
@@ -32,6 +34,14 @@ class WeightingClasses(Adjustment):
         self._tally = Tally.of_cells(cell, count)
         self.regressors = self._tally
 
+    @cached_property
+    def on_cells(self) -> tuple[Cells, Adjustment] | None:
+        cells = Cells.of(self._tally, self.responded)
+        if cells is None:
+            return None
+        responded = cells.take(self.responded)
+        return cells, WeightingClasses(cells.take(self.cell), responded, self.names, count=self._tally.width)
+
     def solve(self, weights: Floats) -> Floats:
         sampled = self._tally.sums(weights)[0]
         responding = self._tally.sums(weights * self.responded)[0]
@@ -49,7 +59,7 @@ class WeightingClasses(Adjustment):
     def linearise(self, before: Floats, after: Floats, solution: Floats) -> Linearisation:
         tally = self._tally
         has_weight = after != 0
-        inverse = np.diag(ratio(np.ones(tally.width), tally.sums(after)[0]))
+        inverse = Inverse.of_diagonal(tally.sums(after)[0])
         respondents = np.append(tally.sums(has_weight.astype(float))[0], 0)
         # Residuals from the mean of m respondents are too small by (m - 1) / m.
         lost = np.maximum(1 - ratio(np.ones(len(solution)), solution), 0) * respondents / np.maximum(respondents - 1, 1)
@@ -72,6 +82,13 @@ class Propensity(Adjustment):
         self.regressors = self.tally
 
     @cached_property
+    def on_cells(self) -> tuple[Cells, Adjustment] | None:
+        cells = Cells.of(self.tally, self.responded, self.modelled)
+        if cells is None:
+            return None
+        return cells, Propensity(self.tally.take(cells.examples), cells.take(self.responded), cells.take(self.modelled))
+
+    @cached_property
     def _magnitudes(self) -> Tally:
         return self.tally.absolute()
 
@@ -82,8 +99,8 @@ class Propensity(Adjustment):
         predictor = self.tally.times(coefficients, len(weights))
         return float(weights @ (self.responded * predictor - np.logaddexp(0, predictor)))
 
-    def _inverse_information(self, weights: Floats, chances: Floats) -> Floats:
-        return inverse_gram(self.tally.cross(self.tally, weights * chances * (1 - chances))[:, 0])
+    def _inverse_information(self, weights: Floats, chances: Floats) -> Inverse:
+        return Inverse.of(self.tally, weights * chances * (1 - chances))
 
     def fit(self, weights: Floats) -> Floats:
         weights = weights * self.modelled

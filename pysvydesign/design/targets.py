@@ -3,12 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysvydesign.arrays import Floats, Ints, group_sums, pool
+from pysvydesign.arrays import Floats, Ints, group_sums, offsets_of, pool
 from pysvydesign.design.population import (
     CellCounts,
     FirstPhase,
@@ -43,6 +44,13 @@ def read_classes(state: State, formula: FormulaLike | None, rows: Ints | None, a
         return np.zeros(len(state.frame) if rows is None else len(rows), dtype=np.intp), ["the whole sample"]
     codes, cells = Reader(state, argument, rows).classify(terms)
     return codes, [cells.describe(cell) for cell in range(len(cells.counts))]
+
+
+def pool_classes(sampled: Ints, names: list[str], least: int) -> tuple[Ints, list[str], list[str]]:
+    """Each class's pool, the pools' names, and the names of those that hold several classes."""
+    pools = pool(sampled, least)
+    members = [names[start:stop] for start, stop in pairwise(offsets_of(np.bincount(pools)))]
+    return pools, [" + ".join(own) for own in members], [" + ".join(own) for own in members if len(own) > 1]
 
 
 @dataclass(frozen=True)
@@ -89,19 +97,20 @@ class Reader:
         """Counts of cells; each row's cell, or -1; and the names of any cells that were pooled."""
         terms = some_terms(formula, self.state.frame.columns)
         cells = self._cells(terms, totals)
-        located = cells.locate([self._complete(self.evaluator.factor(term)) for term in terms])
-        cell: Ints
+        cell = cells.locate([self._complete(self.evaluator.factor(term)) for term in terms])
         used = np.flatnonzero(cells.counts)
-        cell, counts, names = np.searchsorted(used, located), cells.counts[used], [cells.describe(own) for own in used]
+        if len(used) < len(cells.counts):
+            cell = (np.cumsum(cells.counts != 0) - 1)[cell]
+        counts = cells.counts[used]
+        names = [cells.describe(own) for own in used]
         design = self.state.design
         respondents = Rows(self.rows).take(design.weights != 0 if design.merged is None else design.merged.rows)
         sampled = np.bincount(cell, respondents, minlength=len(used)).round().astype(np.intp)
-        pooled = []
+        pooled: list[str] = []
         if min_size is not None:
-            pools = pool(sampled, check_count("min_size", min_size))
-            members = [[names[own] for own in np.flatnonzero(pools == number)] for number in range(pools[-1] + 1)]
-            names, pooled = [" + ".join(own) for own in members], [" + ".join(own) for own in members if len(own) > 1]
-            cell, counts = pools[cell], group_sums(pools, counts, len(names))
+            pools, names, pooled = pool_classes(sampled, names, check_count("min_size", min_size))
+            cell = pools[cell]
+            counts = group_sums(pools, counts, len(names))
         elif sampled.min() == 0:
             raise SurveyError(
                 f"The population has units in {listing(names[own] for own in np.flatnonzero(sampled == 0))}, but the "
@@ -171,8 +180,9 @@ def _read_totals(totals: Any, names: list[str]) -> Floats:
         given = {
             re.sub(r"^Intercept$", INTERCEPT, re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", str(k))): v for k, v in totals.items()
         }
-        given = dict(totals.items()) if set(totals.keys()) == set(names) else given
-        if unknown := [name for name in given if name not in names]:
+        known = set(names)
+        given = dict(totals.items()) if set(totals.keys()) == known else given
+        if unknown := [name for name in given if name not in known]:
             raise SurveyError(
                 f"totals has {unknown[0]!r}, which is not a column of the model: those are {listing(names, 12)}."
                 f"{suggestion(unknown[0], names)} A category needs sampled rows, and the first has no column."

@@ -7,14 +7,16 @@ applies the derivative to its PSU totals, and returns a `Measured`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, Position, divide, group_sums, offsets_of, stable_order
-from pysvydesign.errors import warn
+from pysvydesign.errors import SurveyError, warn
+from pysvydesign.variance.cells import Cells
 from pysvydesign.variance.linearisation import Linearisation
 from pysvydesign.variance.precision import Precision
 from pysvydesign.variance.tally import Tally
@@ -256,6 +258,13 @@ class Adjustment(ABC):
     regressors: Tally | None
     #: Whether it weights up for rows that were lost by chance, so that its linearisation may have a `response`.
     loses_rows = False
+    #: Whether its factors are the same whatever the weights, so that a replicate has nothing to solve.
+    is_fixed = False
+
+    @cached_property
+    def on_cells(self) -> "tuple[Cells, Adjustment] | None":
+        """The cells whose rows get one factor, and the same adjustment with a cell for a row; None without such."""
+        return None
 
     @abstractmethod
     def solve(self, weights: Floats) -> Any:
@@ -264,6 +273,22 @@ class Adjustment(ABC):
     def solve_replicate(self, weights: Floats, as_drawn: Callable[[], Floats | None]) -> Any:
         """`as_drawn` gives the replicate's weights before any adjustment, or None if they are the full sample's."""
         return self.solve(weights)
+
+    def solve_block(self, weights: Floats, as_drawn: Callable[[int], Floats | None], near: Any) -> list[Any]:
+        """The solutions for (replicates, rows) weights, with None for any that `solve_replicate` must look into.
+
+        `as_drawn` takes a position in the block, and `near` is the full sample's solution.
+        """
+        return self._in_turn(lambda own: self.solve_replicate(weights[own], partial(as_drawn, own)), len(weights))
+
+    @staticmethod
+    def _in_turn(solve: Callable[[int], Any], count: int) -> list[Any]:
+        """The solutions of a block, with None from the first that fails."""
+        solutions: list[Any] = [None] * count
+        with suppress(SurveyError):
+            for position in range(count):
+                solutions[position] = solve(position)
+        return solutions
 
     @abstractmethod
     def apply(self, weights: Floats, solution: Any) -> Floats: ...

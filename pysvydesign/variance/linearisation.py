@@ -10,17 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysvydesign.arrays import Floats
+from pysvydesign.variance.cells import Cells
+from pysvydesign.variance.gram import Inverse
 from pysvydesign.variance.tally import Tally
-
-
-def inverse_gram(gram: Floats) -> Floats:
-    """A generalised inverse that judges collinearity whatever the units of the variables."""
-    diagonal = np.diagonal(gram)
-    if np.count_nonzero(gram) == np.count_nonzero(diagonal):
-        return np.diag(np.divide(1, diagonal, out=np.zeros(len(gram)), where=diagonal != 0))
-    root = np.sqrt(np.where(diagonal == 0, 1, np.abs(diagonal)))
-    scale = np.outer(root, root)
-    return np.linalg.pinv(gram / scale, 1e-12, hermitian=True) / scale
 
 
 def ratio(above: Floats, below: Floats) -> Floats:
@@ -55,7 +47,7 @@ class Linearisation:
     #: The derivative of the log of each row's factor in λ.
     pull: ScaledTally
     #: The inverse of the equations' derivative in λ.
-    inverse: Floats
+    inverse: Inverse | Floats
     #: What each row adds to the equations.
     effect: ScaledTally
     #: The same as a first phase sees it, where that phase estimated the totals.
@@ -64,11 +56,14 @@ class Linearisation:
 
     @classmethod
     def of_calibration(
-        cls, regressors: Tally, before: Floats, after: Floats, leeway: Floats | None = None
+        cls, regressors: Tally, before: Floats, after: Floats, leeway: Floats | None = None, cells: Cells | None = None
     ) -> "Linearisation":
         """Exact totals. The regression is weighted by the old weights, times each row's `leeway` to change."""
         slope = before if leeway is None else before * leeway
-        inverse = inverse_gram(regressors.cross(regressors, slope)[:, 0])
+        if cells is None:
+            inverse = Inverse.of(regressors, slope)
+        else:
+            inverse = Inverse.of(regressors.take(cells.examples), cells.sums(slope))
         pull = ScaledTally(regressors, ratio(slope, after))
         return cls(regressors, before, after, pull, inverse, ScaledTally(regressors, after))
 

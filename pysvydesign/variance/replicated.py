@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, divide
-from pysvydesign.variance.adjusted import Adjusted
+from pysvydesign.variance.adjusted import adjusted_replicates
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import Adjustment, Design, Measured, Merged, Rows, Scope, Statistic
 from pysvydesign.variance.linearisation import Linearisation
@@ -66,7 +66,7 @@ class ReplicatedDesign(Design):
         solution = adjustment.solve(self.weights)
         weights = adjustment.apply(self.weights, solution)
         merged = None if self.merged is None else self.merged.reweighted(self.weights, weights)
-        replicates = Adjusted(self.replicates, adjustment, self.weights)
+        replicates = adjusted_replicates(self.replicates, adjustment, self.weights, solution)
         regressors = adjustment.regressors or self.calibrated_on
         design = replace(self, weights=weights, merged=merged, replicates=replicates, calibrated_on=regressors)
         if not adjustment.loses_rows or self.unseen is None:

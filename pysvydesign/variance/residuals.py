@@ -1,12 +1,13 @@
 """Adjusted weights, as linearisation sees them: scores are replaced by their residuals from every adjustment."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.variance.contract import Rows
-from pysvydesign.variance.forms import Form, Lonely
+from pysvydesign.variance.forms import Form, Lonely, dense
 from pysvydesign.variance.layers import Layer, LayeredForm
 from pysvydesign.variance.linearisation import Linearisation, ScaledTally
 from pysvydesign.variance.tally import Tally
@@ -22,6 +23,52 @@ def _effect_in(layer: Layer, step: Linearisation, position: int) -> ScaledTally 
     return step.effect
 
 
+def _by_group(matrix: ScaledTally, group: Ints, count: int) -> Any:
+    """A matrix's (groups, columns) sums; sparse, if they would far outnumber its entries."""
+    rows = len(matrix.scale)
+    if count * matrix.tally.width <= 4 * rows * len(matrix.tally.entries):
+        return matrix.tally.sums(matrix.scale, group, count)
+    from scipy import sparse
+
+    membership = sparse.csc_array((matrix.scale, group, np.arange(rows + 1)), shape=(count, rows))
+    return membership.tocsr() @ matrix.tally.sparse(rows)
+
+
+def _overlap(pull: ScaledTally, effect: ScaledTally) -> Any:
+    """The cross-products of one step's pull and a later one's effect."""
+    scale = pull.scale * effect.scale
+    if pull.tally.width * effect.tally.width <= len(scale):
+        return pull.tally.cross(effect.tally, scale)[:, 0]
+    return pull.tally.sparse(len(scale), scale=scale).T @ effect.tally.sparse(len(scale))
+
+
+class Mix:
+    """The matrix that takes the raw cross-products of all steps, the last one first, to their coefficients B."""
+
+    def __init__(self, steps: tuple[Linearisation, ...]) -> None:
+        self._steps = steps
+        self.bounds = np.cumsum([0, *(len(step.inverse) for step in steps)])
+        self._overlaps = [
+            [_overlap(step.pull, undone.effect) for undone in steps[:position]] for position, step in enumerate(steps)
+        ]
+
+    def __len__(self) -> int:
+        return int(self.bounds[-1])
+
+    def __matmul__(self, products: Floats) -> Floats:
+        found: list[Floats] = []
+        for step, overlaps, own in zip(self._steps, self._overlaps, np.split(products, self.bounds[1:-1]), strict=True):
+            for overlap, undone in zip(overlaps, found, strict=True):
+                own = own - overlap @ undone
+            found.append(step.inverse @ own)
+        return np.concatenate(found)
+
+    @cached_property
+    def by_step(self) -> list[Floats]:
+        """Its transpose, written out, in a block of rows for each step."""
+        return np.split(np.ascontiguousarray((self @ np.eye(len(self))).T), self.bounds[1:-1])
+
+
 class Residuals:
     """Residual totals by unit are z - P B, where P holds the steps' effects and B is linear in the rows' scores z.
 
@@ -33,24 +80,21 @@ class Residuals:
         self._layers = form.with_rules(lonely) if isinstance(form, LayeredForm) else [(Layer(form, unit), lonely)]
         #: P; None where each layer of the form has its own, and only `pulled` and `gram` can stand for them all.
         self.fitted = None if isinstance(form, LayeredForm) else self._fitted_in(self._layers[0][0])
-        bounds = np.cumsum([0, *(len(step.inverse) for step in self.steps)])
-        self.mix = np.zeros((bounds[-1], bounds[-1]))
-        for position, step in enumerate(self.steps):
-            own = slice(bounds[position], bounds[position + 1])
-            self.mix[own, own] = step.inverse
-            for earlier, undone in enumerate(self.steps[:position]):
-                overlap = step.pull.tally.cross(undone.effect.tally, step.pull.scale * undone.effect.scale)[:, 0]
-                self.mix[own] -= step.inverse @ overlap @ self.mix[bounds[earlier] : bounds[earlier + 1]]
+        self.mix = Mix(self.steps)
 
-    def _fitted_in(self, layer: Layer) -> Floats:
-        blocks: list[Floats] = []
+    def _fitted_in(self, layer: Layer) -> Any:
+        blocks = []
         for from_last, step in enumerate(self.steps, 1):
             effect = _effect_in(layer, step, len(self.steps) - from_last)
             if effect is None:
                 blocks.append(np.zeros((layer.form.units, len(step.inverse))))
             else:
-                blocks.append(effect.tally.sums(effect.scale, layer.unit, layer.form.units))
-        return np.hstack(blocks)
+                blocks.append(_by_group(effect, layer.unit, layer.form.units))
+        if all(isinstance(block, np.ndarray) for block in blocks):
+            return np.hstack(blocks)
+        from scipy import sparse
+
+        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
 
     def coefficients(self, tally: Tally, weights: Floats, rows: Rows) -> Floats:
         """B for each (domain, column) of a tally."""
@@ -64,24 +108,21 @@ class Residuals:
     def row_coefficients(self, index: Ints, scores: Floats) -> Floats:
         """Each row's share of B, as (rows, regressors)."""
         shares = np.zeros((len(index), len(self.mix)))
-        start = 0
-        for step in self.steps:
-            block = self.mix.T[start : start + len(step.inverse)]
+        for step, block in zip(self.steps, self.mix.by_step, strict=True):
             shares += step.pull.tally.take(index).times(block, len(index)) * (scores * step.pull.scale[index])[:, None]
-            start += len(step.inverse)
         return shares
 
     @cached_property
     def _products(self) -> tuple[Floats, Floats]:
         first, lonely = self._layers[0]
         if self.fitted is not None:
-            pulled = first.form.product(self.fitted, lonely)
+            pulled = first.form.product(dense(self.fitted), lonely)
             return pulled, self.fitted.T @ pulled
         pulled = np.zeros((len(first.unit), len(self.mix)))
-        gram = np.zeros(self.mix.shape)
+        gram = np.zeros((len(self.mix), len(self.mix)))
         for layer, rule in self._layers:
             fitted = self._fitted_in(layer)
-            product = layer.form.product(fitted, rule)
+            product = layer.form.product(dense(fitted), rule)
             pulled += product[layer.unit]
             gram += fitted.T @ product
         return pulled, gram

@@ -4,7 +4,7 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, divide
 from pysvydesign.variance.contract import Scope, Statistic, Total
-from pysvydesign.variance.linearisation import inverse_gram
+from pysvydesign.variance.gram import Inverse
 from pysvydesign.variance.precision import DomainPSUs
 
 _MOST_TOTALS = 30_000_000
@@ -41,7 +41,7 @@ def _scores(scope: Scope, psus: DomainPSUs, statistic: Statistic) -> Floats:
     regressors = scope.design.regressors
     if regressors is not None and scope.count == 1 and count * regressors.width <= _MOST_TOTALS:
         own = regressors.take(scope.rows.index)
-        slopes = inverse_gram(own.cross(own, scope.weights)[:, 0]) @ own.cross(statistic.tally, scope.weights)[:, 0]
+        slopes = Inverse.of(own, scope.weights) @ own.cross(statistic.tally, scope.weights)[:, 0]
         changes = changes - own.sums(scope.weights, cell, count) @ slopes
     return np.nan_to_num(statistic.linearise(changes, totals, psus.domain[psus.group]))
 
