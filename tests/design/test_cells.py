@@ -27,6 +27,7 @@ def sample(rows=1500, areas=60):
     frame["answered"] = rng.random(rows) < 0.7
     frame["q"] = rng.choice([1.0, 2.5], rows)
     frame["rare"] = np.where(psu == 4, "few", "most")
+    frame["cap"] = np.where(frame["g"] == "g000", 1.0, 6.0)
     factors = rng.choice([0, 0.5, 1, 2, -0.2], (rows, 8), p=[0.1, 0.3, 0.3, 0.27, 0.03])
     factors[(frame["a"] == "a000") & (frame["b"] == "b002"), 2] = 0  # a cell that no margin needs
     factors[(frame["a"] == "a001") & (frame["b"] == "b003"), 3] = -0.02
@@ -59,7 +60,7 @@ STEPS = {
     "poststrata": lambda design: design.post_stratify("~b", margin("b")),
     "shares": lambda design: design.rake(["a", "b"], [margin(name) / margin(name).sum() for name in "ab"]),
     "logit": lambda design: design.calibrate("~a + b", TOTALS, calfun="logit", bounds=(0.2, 4)),
-    "bounded": lambda design: design.calibrate("~a + b", TOTALS, bounds=(0.9, 3), variance="~q"),
+    "bounded": lambda design: design.calibrate("~a + b", TOTALS, bounds=(0.3, "~cap"), variance="~q"),
     "fixed": lambda design: design.calibrate(
         "~a + b", TOTALS, calfun="raking", fixed="a == 'a000' & b == 'b000' & g == 'g000'"
     ),
