@@ -1,5 +1,6 @@
 """Adjusted weights, as linearisation sees them: scores are replaced by their residuals from every adjustment."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,9 @@ from pysvydesign.variance.forms import Form, Lonely, dense
 from pysvydesign.variance.layers import Layer, LayeredForm
 from pysvydesign.variance.linearisation import Linearisation, ScaledTally
 from pysvydesign.variance.tally import Tally
+
+_FEW_REGRESSORS = 100
+_MOST_PIECE = 2_000_000  # entries of a units × columns array
 
 
 def _effect_in(layer: Layer, step: Linearisation, position: int) -> ScaledTally | None:
@@ -111,6 +115,40 @@ class Residuals:
         for step, block in zip(self.steps, self.mix.by_step, strict=True):
             shares += step.pull.tally.take(index).times(block, len(index)) * (scores * step.pull.scale[index])[:, None]
         return shares
+
+    def _is_wide(self, columns: int) -> bool:
+        """Whether to go by these few columns, rather than write out Q P and P' Q P."""
+        return len(self.mix) > max(2 * columns, _FEW_REGRESSORS) and "_products" not in self.__dict__
+
+    @cached_property
+    def _fitted_by_layer(self) -> list[Any]:
+        return [self._fitted_in(layer) for layer, _ in self._layers] if self.fitted is None else [self.fitted]
+
+    def _through(self, by_unit: Callable[[Layer, Any, slice], Any], columns: int) -> Floats:
+        """P' Q Z, in pieces, where `by_unit` gives some columns of Z for a layer and its P."""
+        found = np.zeros((len(self.mix), columns))
+        for (layer, rule), fitted in zip(self._layers, self._fitted_by_layer, strict=True):
+            step = max(_MOST_PIECE // layer.form.units, 1)
+            for start in range(0, columns, step):
+                own = slice(start, start + step)
+                found[:, own] += fitted.T @ layer.form.product(dense(by_unit(layer, fitted, own)), rule)
+        return found
+
+    def with_totals(self, totals: Any) -> Floats:
+        """P' Q Z, for the dense or sparse totals Z of the form's units."""
+        if not self._is_wide(totals.shape[1]):
+            return (totals.T @ self.pulled).T
+
+        def by_unit(layer: Layer, _: Any, own: slice) -> Any:
+            return layer.by_unit(totals[:, own]) if self.fitted is None else totals[:, own]
+
+        return self._through(by_unit, totals.shape[1])
+
+    def with_fitted(self, coefficients: Floats) -> Floats:
+        """P' Q P B."""
+        if not self._is_wide(coefficients.shape[1]):
+            return self.gram @ coefficients
+        return self._through(lambda _, fitted, own: fitted @ coefficients[:, own], coefficients.shape[1])
 
     @cached_property
     def _products(self) -> tuple[Floats, Floats]:
