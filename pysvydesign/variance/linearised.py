@@ -128,7 +128,8 @@ class ScoreCovariance:
     def _covariance(self, totals: Any, domain: Ints, coefficients: Floats | None) -> Floats:
         covariance = self.form.covariance(totals, self._lonely(domain))
         if coefficients is not None and self.residuals is not None:
-            half = (totals.T @ self.residuals.pulled - 0.5 * coefficients.T @ self.residuals.gram) @ coefficients
+            pulled = self.residuals.with_totals(totals) - 0.5 * self.residuals.with_fitted(coefficients)
+            half = pulled.T @ coefficients
             covariance -= half + half.T
         return covariance
 
@@ -170,8 +171,8 @@ class ScoreCovariance:
             return np.concatenate(variances)
         variance = self.form.variance(part.totals, self._lonely(part.domain))
         if part.coefficients is not None and self.residuals is not None:
-            pulled = (part.totals.T @ self.residuals.pulled).T
-            fitted = (part.coefficients * (self.residuals.gram @ part.coefficients)).sum(axis=0)
+            pulled = self.residuals.with_totals(part.totals)
+            fitted = (part.coefficients * self.residuals.with_fitted(part.coefficients)).sum(axis=0)
             rounding = 1e-13 * (np.abs(variance) + np.abs(fitted))
             variance += fitted - 2 * (part.coefficients * pulled).sum(axis=0)
             variance[np.abs(variance) <= rounding] = 0  # all that is left of an exact fit
@@ -184,13 +185,13 @@ class ScoreCovariance:
         pulled = self.form.product(totals, self._lonely(own.domain[:1]))
         if self.residuals is None:
             return (theirs.totals.T @ pulled).T
-        with_fitted = totals.T @ self.residuals.pulled
-        if own.coefficients is not None:
-            pulled -= self.residuals.pulled @ own.coefficients
-            with_fitted -= own.coefficients.T @ self.residuals.gram
         products = (theirs.totals.T @ pulled).T
+        with_residuals = self.residuals.with_totals(totals)
+        if own.coefficients is not None:
+            products -= own.coefficients.T @ self.residuals.with_totals(theirs.totals)
+            with_residuals -= self.residuals.with_fitted(own.coefficients)
         if theirs.coefficients is not None:
-            products -= with_fitted @ theirs.coefficients
+            products -= with_residuals.T @ theirs.coefficients
         return products
 
     def __call__(self) -> Floats:

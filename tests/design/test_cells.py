@@ -10,7 +10,7 @@ import pysvydesign as sv
 from pysvydesign.design import regressors
 from pysvydesign.design.calibration import Calibration
 from pysvydesign.design.survey_design import state_of
-from pysvydesign.variance import adjusted, gram
+from pysvydesign.variance import adjusted, gram, residuals
 from pysvydesign.variance.cells import Cells
 from pysvydesign.variance.tally import Tally
 
@@ -106,6 +106,25 @@ def test_cells_and_blocks_give_what_rows_give(kind, step, monkeypatch):
     np.testing.assert_allclose(found, answers(STEPS[step](DESIGNS[kind]())), rtol=1e-7, atol=1e-5)
 
 
+@pytest.mark.parametrize("fpc", [None, "~I(0 * x + 2000)"])
+def test_residuals_by_column_are_those_of_the_written_out_products(fpc, monkeypatch):
+    """A row for a unit and many domains make the scores sparse; an fpc adds a layer for response."""
+
+    def covariances():
+        design = sv.SurveyDesign(FRAME.assign(one=np.arange(len(FRAME)) % 90), weights="~w", fpc=fpc)
+        design = rake(design.adjust_nonresponse("answered", cells="~g"), "area", "b").post_stratify(
+            "~job", margin("job")
+        )
+        means = sv.svymean("~y", design, by="~one")
+        return np.append(means.vcov(), means.se)
+
+    written_out = covariances()
+    monkeypatch.setattr(residuals.Residuals, "_is_wide", lambda *_: True)
+    monkeypatch.setattr(residuals, "_MOST_PIECE", 50_000)
+    monkeypatch.delattr(residuals.Residuals, "_products")
+    np.testing.assert_allclose(covariances(), written_out, atol=1e-12)
+
+
 def test_a_first_phase_estimates_the_totals_of_each_replicate(monkeypatch):
     def build():
         design = sv.twophase(["~psu", "~1"], weights=["~I(w + 1)", None], subset="answered", data=FRAME)
@@ -162,6 +181,7 @@ def test_a_margin_of_many_cells_needs_no_square_matrix():
     margins = [margin(name, frame) for name in ("area", "b")]
     tracemalloc.start()
     error = sv.svymean("~y", design.rake(["area", "b"], margins)).se.item()
+    sv.svymean("~y", design.rake(["area", "b"], margins), by="~g + b + a")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 0 < error < sv.svymean("~y", design).se.item()
