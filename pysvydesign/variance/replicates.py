@@ -136,6 +136,12 @@ class FactorTable(ByUnit):
     def combine(self, by_unit: Floats) -> Floats:
         return self.table @ by_unit
 
+    def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
+        # With a unit for each row and many domains, the totals by unit are nearly all zeros.
+        if self.units * rows.count * tally.width > 50 * size + 100_000:
+            return Replicates.totals(self, tally, rows, size)
+        return super().totals(tally, rows, size)
+
 
 class Jackknife(ByUnit):
     """Each replicate drops one PSU and scales up the rest of its stratum; or, for a lonely PSU, the whole sample."""

@@ -12,6 +12,7 @@ from pysvydesign.design.calibration import Calibration
 from pysvydesign.design.survey_design import state_of
 from pysvydesign.variance import adjusted, gram, residuals
 from pysvydesign.variance.cells import Cells
+from pysvydesign.variance.replicates import FactorTable
 from pysvydesign.variance.tally import Tally
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysvydesign.SurveyWarning")
@@ -133,6 +134,16 @@ def test_a_first_phase_estimates_the_totals_of_each_replicate(monkeypatch):
     found = answers(build())
     by_rows_alone(monkeypatch)
     np.testing.assert_allclose(found, answers(build()), rtol=1e-7)
+
+
+def test_a_bootstrap_of_single_rows_goes_by_rows_for_many_cells(monkeypatch):
+    design = sv.SurveyDesign(FRAME, weights="~w").as_replicate("bootstrap", replicates=5, rng=1)
+    with monkeypatch.context() as patch:
+        patch.setattr(FactorTable, "combine", None)
+        raked = rake(design, "area", "b")
+    found = answers(raked)
+    by_rows_alone(monkeypatch)
+    np.testing.assert_allclose(found, answers(rake(design, "area", "b")), rtol=1e-7, atol=1e-5)
 
 
 def test_factors_that_are_too_many_to_keep_are_found_again(monkeypatch):
