@@ -1,6 +1,7 @@
 """Measures of one distribution, each with its influence values: the derivatives with respect to each mass.
 
-The masses are a sample's weights, or the jumps of any estimate of a CDF, some of which may be negative.
+The masses are a sample's weights, or the jumps of any estimate of a CDF, some of which may be negative. Influence
+values wait to be asked for, since a replicate needs only the estimate.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pysvydesign.arrays import Floats
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.estimators.cdf.steps import Steps
 from pysvydesign.estimators.density.kernels import GAUSSIAN
 from pysvydesign.estimators.quantile import rules
 from pysvydesign.estimators.quantile.weighted import WeightedQuantile
@@ -21,15 +23,14 @@ class Linear(NamedTuple):
     """One or several estimates, and their influence values along the last axis."""
 
     estimate: float | Floats
-    influence: Floats
+    influence: Callable[[], Floats]
 
 
 class AtLine(NamedTuple):
     """A measure of poverty, with its derivative with respect to the line."""
 
     estimate: float
-    influence: Floats
-    #: Waits to be asked for, since it may need a density, and a fixed line has no use for it.
+    influence: Callable[[], Floats]
     slope: Callable[[], float]
 
 
@@ -37,10 +38,22 @@ class AtLine(NamedTuple):
 class Incomes:
     y: Floats
     w: Floats
-    #: The effective number of sampled rows, where the masses are not those rows' weights.
+    #: The effective number of sampled rows, where the masses are a curve's on a grid and not those rows' weights.
     effective_rows: float | None = None
     #: The density at some points, where the masses are merged rows and cannot give it.
     heights: Mapping[float, float] | None = None
+    #: Whether `y` is known to rise, so that nothing need be sorted.
+    rising: bool = False
+
+    @cached_property
+    def order(self) -> Ints | slice:
+        return slice(None) if self.rising else np.argsort(self.y)
+
+    @cached_property
+    def running(self) -> tuple[Floats, Floats]:
+        """The mass and the income up to and including each value, in rising order."""
+        w = self.w[self.order]
+        return np.cumsum(w), np.cumsum(w * self.y[self.order])
 
     @cached_property
     def size(self) -> float:
@@ -54,8 +67,12 @@ class Incomes:
     @cached_property
     def quantile(self) -> WeightedQuantile:
         """Eurostat's rule: the mean of two values where F equals p between them."""
-        held = self.w != 0
-        return WeightedQuantile.of(self.y[held], self.w[held], rules.school)
+        held = self.w[self.order] != 0
+        y = self.y[self.order][held]
+        running = self.running[0][held]
+        last = np.flatnonzero(np.append(y[1:] != y[:-1], True))  # of each run of ties
+        steps = Steps(y[last], running[last] / running[-1], np.array([0, len(last)]), np.diff(last, prepend=-1))
+        return WeightedQuantile(steps.repaired(), rules.school)
 
     @cached_property
     def _bandwidth(self) -> float:
@@ -73,9 +90,9 @@ class Incomes:
         heights = GAUSSIAN.density((at - self.y) / self._bandwidth)
         return float(self.w @ heights / (self.size * self._bandwidth))
 
-    def mean_of(self, values: Floats) -> tuple[float, Floats]:
+    def mean_of(self, values: Floats) -> tuple[float, Callable[[], Floats]]:
         average = float(self.w @ values) / self.size
-        return average, (values - average) / self.size
+        return average, lambda: (values - average) / self.size
 
     @cached_property
     def relative(self) -> Floats:
@@ -100,66 +117,88 @@ def mean(incomes: Incomes) -> Linear:
 def median(incomes: Incomes) -> Linear:
     value = incomes.quantile.at(0.5)
     _, on_share = incomes.mean_of(1.0 * (incomes.y <= value))
-    return Linear(value, -on_share / (incomes.density(value) or np.inf))
+    return Linear(value, lambda: -on_share() / (incomes.density(value) or np.inf))
 
 
 def gini(incomes: Incomes) -> Linear:
     """The mean absolute difference of all pairs, over twice the mean."""
     y = incomes.y
-    w = incomes.w
     size = incomes.size
     total = incomes.total
-    order = np.argsort(y)
-    weight_below = np.cumsum(w[order])
-    income_below = np.cumsum((w * y)[order])
-    distances = np.empty(len(y))  # Σ_j w_j |y_i - y_j|
-    distances[order] = y[order] * (2 * weight_below - size) + total - 2 * income_below
-    index = float(w @ distances) / (2 * size * total)
-    return Linear(index, (distances - index * (total + size * y)) / (size * total))
+    order = incomes.order
+    w = incomes.w[order]
+    # A value is added for each unit below it, and taken away for each above.
+    index = float((w * y[order]) @ (2 * np.cumsum(w) - w - size)) / (size * total)
+
+    def influence() -> Floats:
+        weight_below, income_below = incomes.running
+        distances = np.empty(len(y))  # Σ_j w_j |y_i - y_j|
+        distances[order] = y[order] * (2 * weight_below - size) + total - 2 * income_below
+        return (distances - index * (total + size * y)) / (size * total)
+
+    return Linear(index, influence)
 
 
-def _income_below(incomes: Incomes, p: Floats) -> Floats:
-    """The (shares, rows) terms whose weighted sum is the income of the poorest share p, and its influence values."""
-    cuts = incomes.quantile(p[None])[0][:, None]
-    terms = np.minimum(incomes.y - cuts, 0) + p[:, None] * cuts
-    terms[p == 0] = 0
-    terms[p == 1] = incomes.y
-    return terms
+def _income_below(incomes: Incomes, p: Floats) -> Linear:
+    """The income of the poorest share p."""
+    cuts = incomes.quantile(p[None])[0]
+    weight_below, income_below = incomes.running
+    last = np.maximum(np.searchsorted(incomes.y[incomes.order], cuts, side="right") - 1, 0)
+    income = income_below[last] + cuts * (p * incomes.size - weight_below[last])
+    income[p == 0] = 0
+    income[p == 1] = incomes.total
+
+    def influence() -> Floats:
+        terms = np.minimum(incomes.y - cuts[:, None], 0) + (p * cuts)[:, None]
+        terms[p == 0] = 0
+        terms[p == 1] = incomes.y
+        return terms
+
+    return Linear(income, influence)
 
 
 def lorenz(incomes: Incomes, p: Floats) -> Linear:
-    terms = _income_below(incomes, p)
-    shares = terms @ incomes.w / incomes.total
-    shares[p == 1] = incomes.total / incomes.total  # exactly 1, or NaN
-    return Linear(shares, (terms - shares[:, None] * incomes.y) / incomes.total)
+    income, on_income = _income_below(incomes, p)
+    shares = np.asarray(income) / incomes.total
+    return Linear(shares, lambda: (on_income() - shares[:, None] * incomes.y) / incomes.total)
 
 
 def decile_shares(incomes: Incomes) -> Linear:
-    shares, influence = lorenz(incomes, np.arange(11) / 10)
-    return Linear(np.diff(np.asarray(shares)), np.diff(influence, axis=0))
+    shares, on_shares = lorenz(incomes, np.arange(11) / 10)
+    return Linear(np.diff(np.asarray(shares)), lambda: np.diff(on_shares(), axis=0))
 
 
 def share_ratio(incomes: Incomes, poorest: float, richest: float) -> Linear:
     """As Eurostat has it: the income above the `richest` quantile, over that at or below the `poorest`."""
     y = incomes.y
-    bottom = float(incomes.w @ (y * (y <= incomes.quantile.at(poorest)))) or np.nan
-    top = float(incomes.w @ (y * (y > incomes.quantile.at(richest))))
+    below = _income_below(incomes, np.array([poorest, richest]))
+    if incomes.effective_rows is None:
+        bottom = float(incomes.w @ (y * (y <= incomes.quantile.at(poorest))))
+        top = float(incomes.w @ (y * (y > incomes.quantile.at(richest))))
+    else:  # to count a grid's cell as wholly below the quantile within it would bias the ratio down
+        bottom, below_top = np.asarray(below.estimate)
+        top = incomes.w @ y - below_top
+    bottom = bottom or np.nan
     ratio = top / bottom
-    on_bottom, below_top = _income_below(incomes, np.array([poorest, richest]))
-    return Linear(ratio, (y - below_top - ratio * on_bottom) / bottom)
+
+    def influence() -> Floats:
+        on_bottom, on_below_top = below.influence()
+        return (y - on_below_top - ratio * on_bottom) / bottom
+
+    return Linear(ratio, influence)
 
 
 def theil(incomes: Incomes) -> Linear:
     """The mean of r log r, for r an income over the mean."""
     relative = incomes.relative
     index, on_index = incomes.mean_of(special.xlogy(relative, relative))
-    return Linear(index, on_index - (index + 1) * (relative - 1) / incomes.size)
+    return Linear(index, lambda: on_index() - (index + 1) * (relative - 1) / incomes.size)
 
 
 def mean_log_deviation(incomes: Incomes) -> Linear:
     """The mean of -log r."""
     index, on_index = incomes.mean_of(-np.log(incomes.relative))
-    return Linear(index, on_index + (incomes.relative - 1) / incomes.size)
+    return Linear(index, lambda: on_index() + (incomes.relative - 1) / incomes.size)
 
 
 def atkinson(incomes: Incomes, epsilon: float) -> Linear:
@@ -167,13 +206,17 @@ def atkinson(incomes: Incomes, epsilon: float) -> Linear:
     if epsilon == 1:
         deviation, on_deviation = mean_log_deviation(incomes)
         equivalent = float(np.exp(-deviation))
-        return Linear(1 - equivalent, equivalent * on_deviation)
+        return Linear(1 - equivalent, lambda: equivalent * on_deviation())
     order = 1 - epsilon
     moment, on_moment = incomes.mean_of(incomes.relative**order)
     moment = _if_positive(moment)
     equivalent = moment ** (1 / order)
-    on_log = on_moment / (order * moment) - (incomes.relative - 1) / incomes.size
-    return Linear(1 - equivalent, -equivalent * on_log)
+
+    def influence() -> Floats:
+        on_log = on_moment() / (order * moment) - (incomes.relative - 1) / incomes.size
+        return -equivalent * on_log
+
+    return Linear(1 - equivalent, influence)
 
 
 def poverty_rate(incomes: Incomes, line: float) -> AtLine:
@@ -186,18 +229,29 @@ def poverty_gap(incomes: Incomes, line: float, power: int = 1) -> AtLine:
     """Foster, Greer and Thorbecke's mean of a power of the shortfall, which is a share of the line, or 0 above it."""
     shortfall = np.maximum(1 - incomes.y / line, 0)
     gap, influence = incomes.mean_of(shortfall**power)
-    slope, _ = incomes.mean_of(power * shortfall ** (power - 1) * (incomes.y < line) * incomes.y / line**2)
-    return AtLine(gap, influence, lambda: slope)
+
+    def slope() -> float:
+        return incomes.mean_of(power * shortfall ** (power - 1) * (incomes.y < line) * incomes.y / line**2)[0]
+
+    return AtLine(gap, influence, slope)
 
 
 def median_poverty_gap(incomes: Incomes, line: float) -> AtLine:
     """Eurostat's: how far the median of the poor is below the line, as a share of it."""
     poor = incomes.y < line
     if not incomes.w @ poor > 0:
-        return AtLine(np.nan, np.zeros(len(poor)), lambda: 0.0)
-    middle = Incomes(incomes.y[poor], incomes.w[poor]).quantile.at(0.5)
-    height = incomes.density(middle) or np.inf
-    _, on_share = incomes.mean_of(poor / 2 - (incomes.y <= middle))
-    on_middle = on_share / height
-    per_line = incomes.density(line) / (2 * height)
-    return AtLine(1 - middle / line, -on_middle / line, lambda: middle / line**2 - per_line / line)
+        return AtLine(np.nan, lambda: np.zeros(len(poor)), lambda: 0.0)
+    middle = Incomes(incomes.y[poor], incomes.w[poor], rising=incomes.rising).quantile.at(0.5)
+
+    def height() -> float:
+        return incomes.density(middle) or np.inf
+
+    def influence() -> Floats:
+        _, on_share = incomes.mean_of(poor / 2 - (incomes.y <= middle))
+        return -on_share() / (height() * line)
+
+    def slope() -> float:
+        per_line = incomes.density(line) / (2 * height())
+        return middle / line**2 - per_line / line
+
+    return AtLine(1 - middle / line, influence, slope)

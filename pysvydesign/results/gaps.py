@@ -5,24 +5,23 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from pysvydesign.arrays import Floats, Ints, Seed, divide
+from pysvydesign.arrays import Ints, Seed, divide
 from pysvydesign.errors import SurveyError, check_choice, listing
 from pysvydesign.results import testing
+from pysvydesign.results.banded import BandedEstimates
 from pysvydesign.results.derived import derive, gradient_matrix
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.hypothesis import Hypothesis
 from pysvydesign.results.layout import Layout
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.record import Record
-from pysvydesign.results.simultaneous import band_frame, simultaneous_critical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class QuantileGaps(Estimates):
+class QuantileGaps(BandedEstimates):
     """One group's quantiles less another's, with a band over the probabilities and a test of dominance."""
 
     @classmethod
@@ -62,16 +61,6 @@ class QuantileGaps(Estimates):
 
     def pooled(self, record: Record, results: Sequence[Any]) -> Estimates:
         return QuantileGaps.of(record)
-
-    def _band_limits(self, level: float, rng: Seed) -> tuple[Floats, Floats]:
-        return self._limits(simultaneous_critical(self.record, level, rng), level)
-
-    def band(self, level: float = 0.95, *, rng: Seed = None) -> pd.DataFrame:
-        """Limits that cover the gaps at all of the probabilities at once, with probability `level` in each domain.
-
-        The critical value is simulated: pass `rng`, a seed or a Generator, to get the same band again.
-        """
-        return band_frame(self.record, self._band_limits(level, rng))
 
     def dominance(self, alternative: Literal["greater", "less"] = "greater") -> Hypothesis:
         """A test of first-order dominance, over the probabilities that were asked for.

@@ -4,19 +4,18 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from pysvydesign.arrays import Floats, Seed
+from pysvydesign.results.banded import BandedEstimates
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.plot_options import styled
 from pysvydesign.results.record import Record
-from pysvydesign.results.simultaneous import band_frame, simultaneous_critical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class LorenzEstimates(Estimates):
+class LorenzEstimates(BandedEstimates):
     """A Lorenz curve at some shares of the population."""
 
     #: Whether some incomes are negative, so that the curve can lie below zero.
@@ -27,16 +26,6 @@ class LorenzEstimates(Estimates):
         if not self.has_debts:
             lower = np.maximum(lower, np.minimum(self._estimate, 0))
         return lower, np.minimum(upper, np.maximum(self._layout.points, self._estimate))
-
-    def _band_limits(self, level: float, rng: Seed) -> tuple[Floats, Floats]:
-        return self._limits(simultaneous_critical(self.record, level, rng), level)
-
-    def band(self, level: float = 0.95, *, rng: Seed = None) -> pd.DataFrame:
-        """Limits that cover a curve at all of its shares at once, with probability `level` for each curve.
-
-        The critical value is simulated: pass `rng`, a seed or a Generator, to get the same band again.
-        """
-        return band_frame(self.record, self._band_limits(level, rng))
 
     def pooled(self, record: Record, results: Sequence[Any]) -> Estimates:
         result = LorenzEstimates.of(record)

@@ -63,10 +63,14 @@ def _everywhere(compute: Callable[[Incomes], Linear], **properties: Any) -> Meas
 def _against_lines(at_line: Callable[[Incomes, float], AtLine], lines: Lines) -> tuple[Measure, Anchoring | None]:
     def compute(domain: int, incomes: Incomes) -> Linear:
         found = [at_line(incomes, line) for line in lines.values[domain]]
-        influence = np.array([own.influence for own in found])
-        if lines.shares is not None and lines.anchor is None:
+
+        def influence() -> Floats:
+            at_fixed_lines = np.array([own.influence() for own in found])
+            if lines.shares is None or lines.anchor is not None:
+                return at_fixed_lines
             per_median = lines.shares * [own.slope() for own in found]
-            influence += np.outer(per_median, inequality.median(incomes).influence)
+            return at_fixed_lines + np.outer(per_median, inequality.median(incomes).influence())
+
         return Linear(np.array([own.estimate for own in found]), influence)
 
     def slopes(domain: int, incomes: Incomes) -> Floats:

@@ -188,7 +188,7 @@ class Predictions(DomainSource):
 
     def _evaluate(self, measure: Measure, forecast: Forecast) -> Floats:
         domains = progress(range(len(self._counts)), "Domains")
-        return np.array([measure(domain, self._masses(domain, forecast, measure).incomes)[0] for domain in domains])
+        return np.array([measure.value(domain, self._masses(domain, forecast, measure).incomes) for domain in domains])
 
     def _best(self, measure: Measure) -> Floats:
         """The expected value of the measure, which only a linear one takes from the expected distribution."""

@@ -14,7 +14,8 @@ from pysvydesign.estimators.cdf.pointwise import grid_for, hold_between
 from pysvydesign.estimators.domains.base import DomainErrors, Linearisation
 from pysvydesign.estimators.domains.regression import DomainRegression
 from pysvydesign.estimators.inequality import Incomes
-from pysvydesign.estimators.measures import Anchor, Anchoring, Grid, Measure, Outcome, Source, effective_rows
+from pysvydesign.estimators.masses import Grid, effective_rows
+from pysvydesign.estimators.measures import Anchor, Anchoring, Measure, Outcome, Source
 from pysvydesign.variance.tally import Tally
 
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ class DomainSource(Source):
         total = np.zeros(measure.outputs)
         for domain in np.flatnonzero(scope.sizes).tolist():
             rows = scope.members(domain)
-            total += scope.weight_sums[domain] * measure(domain, Incomes(self.samples[0][rows], scope.weights[rows]))[0]
+            incomes = Incomes(self.samples[0][rows], scope.weights[rows])
+            total += scope.weight_sums[domain] * measure.value(domain, incomes)
         return total / scope.weight_sums.sum()
 
     def benchmarked(self, measure: Measure, outcome: Outcome, is_share: bool) -> Outcome:
