@@ -44,6 +44,8 @@ class Incomes:
     heights: Mapping[float, float] | None = None
     #: Whether `y` is known to rise, so that nothing need be sorted.
     rising: bool = False
+    #: Where units are predicted, the sum of each one's mean distance from a second draw of itself. It is no real pair.
+    self_distance: float = 0.0
 
     @cached_property
     def order(self) -> Ints | slice:
@@ -128,7 +130,8 @@ def gini(incomes: Incomes) -> Linear:
     order = incomes.order
     w = incomes.w[order]
     # A value is added for each unit below it, and taken away for each above.
-    index = float((w * y[order]) @ (2 * np.cumsum(w) - w - size)) / (size * total)
+    pairs = float((w * y[order]) @ (2 * np.cumsum(w) - w - size))
+    index = (pairs - incomes.self_distance / 2) / (size * total)
 
     def influence() -> Floats:
         weight_below, income_below = incomes.running

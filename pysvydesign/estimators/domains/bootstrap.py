@@ -16,6 +16,7 @@ from scipy import special
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.estimators.domains.base import DomainErrors, Errors
+from pysvydesign.estimators.domains.departures import draw_departures
 from pysvydesign.estimators.domains.measures import DomainSource
 from pysvydesign.estimators.domains.predicted import REACH, BestPredictor, Forecast
 from pysvydesign.estimators.inequality import Incomes
@@ -69,6 +70,9 @@ class Bootstrap(DomainErrors):
             levels[replicate] = effects - fit.effects - estimator.shift_per_coefficient @ fit.coefficients
             stretches[replicate] = -estimator.stretch_per_coefficient @ fit.coefficients
             scales[replicate] = np.log(truth.unit_variance / fit.unit_variance) / 2
+        own_stretches, own_scales = draw_departures(estimator, replicates, rng)
+        stretches += own_stretches
+        scales += own_scales
         self._level_error = np.sqrt((levels**2).mean(axis=0))
         standard = np.clip(levels / self._level_error, _LEVELS[0], _LEVELS[-1])
         self._draws = np.dstack([polynomial.polyvander(standard, len(_LEVELS) - 1), stretches, scales])
@@ -183,7 +187,11 @@ class Predictions(DomainSource):
         if measure.logs:
             values = np.where(values > 0, values, estimator.y.min())
         weights = np.concatenate([masses, np.ones(len(sampled))])
-        incomes = Incomes(np.concatenate([values, sampled]), weights, len(estimator.y))
+        self_distance = 0.0
+        if measure.lines is None and not measure.linear:
+            below = np.cumsum(kernel)
+            self_distance = float(np.diff(values) @ np.convolve(counts, 2 * below * (1 - below))[:-1])
+        incomes = Incomes(np.concatenate([values, sampled]), weights, len(estimator.y), self_distance=self_distance)
         return _Masses(incomes, counts, kernel, cell)
 
     def _evaluate(self, measure: Measure, forecast: Forecast) -> Floats:

@@ -33,12 +33,12 @@ class NestedModel:
         self.domain = domain
         sums = group_sums(domain, weights, domains)
         squares = group_sums(domain, weights**2, domains)
-        self._weights = weights * (sums[domain] / squares[domain])
-        self._sizes = group_sums(domain, self._weights, domains)
+        self.weights = weights * (sums[domain] / squares[domain])
+        self.sizes = group_sums(domain, self.weights, domains)
         self._x_means = np.column_stack([self._means(column) for column in x.T])
         self._x_within = x - self._x_means[domain]
-        self._within = self._x_within.T @ (self._x_within * self._weights[:, None])
-        self._spare = float(self._sizes.sum()) - x.shape[1]
+        self._within = self._x_within.T @ (self._x_within * self.weights[:, None])
+        self._spare = float(self.sizes.sum()) - x.shape[1]
         self.sampled_domains = int(np.count_nonzero(sums))
         self._check()
 
@@ -48,7 +48,7 @@ class NestedModel:
             raise SurveyError("The model for aux cannot be fitted: its terms are collinear in the sample. Drop a term.")
         varying = int(np.count_nonzero(np.diagonal(self._within) > 1e-18 * norms**2))
         spare_domains = self.sampled_domains - (self.x.shape[1] - varying)
-        if spare_domains < 2 or self._sizes.sum() - self.sampled_domains - varying < 1:
+        if spare_domains < 2 or self.sizes.sum() - self.sampled_domains - varying < 1:
             raise SurveyError(
                 "The model cannot tell the domains' variance from the units'. It needs three sampled domains, more "
                 "than it has terms that are constant within them, and domains with several rows. Drop a term of aux, "
@@ -56,12 +56,16 @@ class NestedModel:
             )
 
     def _means(self, values: Floats) -> Floats:
-        return group_sums(self.domain, self._weights * values, len(self._sizes)) / np.maximum(self._sizes, 1e-300)
+        return group_sums(self.domain, self.weights * values, len(self.sizes)) / np.maximum(self.sizes, 1e-300)
+
+    def within(self, values: Floats) -> Floats:
+        """Each row's value less its domain's mean."""
+        return values - self._means(values)[self.domain]
 
     def given(self, z: Floats) -> "Likelihood":
         means = self._means(z)
         within = z - means[self.domain]
-        weighted = self._weights * within
+        weighted = self.weights * within
         return Likelihood(self, means, weighted @ self._x_within, float(weighted @ within))
 
     def fit(self, z: Floats) -> NestedFit:
@@ -80,8 +84,8 @@ class Likelihood:
     def at(self, share: float) -> NestedFit:
         model = self.model
         ratio = share / (1 - share)
-        inflation = 1 + model._sizes * ratio
-        precision = model._sizes / inflation
+        inflation = 1 + model.sizes * ratio
+        precision = model.sizes / inflation
         between = model._x_means.T * precision
         gram = model._within + between @ model._x_means
         coefficients = np.linalg.solve(gram, self.products + between @ self.means)
