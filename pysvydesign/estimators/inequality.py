@@ -38,10 +38,12 @@ class AtLine(NamedTuple):
 class Incomes:
     y: Floats
     w: Floats
-    #: The effective number of sampled rows, where the masses are a curve's on a grid and not those rows' weights.
+    #: The effective number of sampled rows, where the masses are not those rows' weights.
     effective_rows: float | None = None
     #: The density at some points, where the masses are merged rows and cannot give it.
     heights: Mapping[float, float] | None = None
+    #: Whether the masses are those of an estimated curve, so that each may stand for a range of values.
+    is_curve: bool = False
     #: Whether `y` is known to rise, so that nothing need be sorted.
     rising: bool = False
     #: Where units are predicted, the sum of each one's mean distance from a second draw of itself. It is no real pair.
@@ -171,16 +173,17 @@ def decile_shares(incomes: Incomes) -> Linear:
     return Linear(np.diff(np.asarray(shares)), lambda: np.diff(on_shares(), axis=0))
 
 
-def share_ratio(incomes: Incomes, poorest: float, richest: float) -> Linear:
-    """As Eurostat has it: the income above the `richest` quantile, over that at or below the `poorest`."""
+def share_ratio(incomes: Incomes, cuts: tuple[float, float]) -> Linear:
+    """As Eurostat has it: the income above the second cut's quantile, over that at or below the first's."""
+    poorest, richest = cuts
     y = incomes.y
-    below = _income_below(incomes, np.array([poorest, richest]))
-    if incomes.effective_rows is None:
-        bottom = float(incomes.w @ (y * (y <= incomes.quantile.at(poorest))))
-        top = float(incomes.w @ (y * (y > incomes.quantile.at(richest))))
-    else:  # to count a grid's cell as wholly below the quantile within it would bias the ratio down
+    below = _income_below(incomes, np.array(cuts))
+    if incomes.is_curve:  # to count a mass as wholly below the quantile within it would bias the ratio down
         bottom, below_top = np.asarray(below.estimate)
         top = incomes.w @ y - below_top
+    else:
+        bottom = float(incomes.w @ (y * (y <= incomes.quantile.at(poorest))))
+        top = float(incomes.w @ (y * (y > incomes.quantile.at(richest)))) or np.nan
     bottom = bottom or np.nan
     ratio = top / bottom
 
@@ -189,6 +192,11 @@ def share_ratio(incomes: Incomes, poorest: float, richest: float) -> Linear:
         return (y - on_below_top - ratio * on_bottom) / bottom
 
     return Linear(ratio, influence)
+
+
+def misplaced(incomes: Incomes, p: float) -> float:
+    """The share that ties at the p quantile add to those at or below it."""
+    return incomes.mean_of(1.0 * (incomes.y <= incomes.quantile.at(p)))[0] - p
 
 
 def theil(incomes: Incomes) -> Linear:

@@ -62,6 +62,10 @@ def slopes_in_shares(influence: Floats) -> Floats:
     return -np.diff(influence, prepend=0, append=0)
 
 
+def just_below_zero(sampled: Floats) -> Floats:
+    return np.array([-_SHORT * np.abs(sampled).max(initial=0)])
+
+
 def effective_rows(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
@@ -85,8 +89,10 @@ def _evaluate(estimator: Estimator, t: Floats) -> Floats:
     return shares[np.searchsorted(points, t)]
 
 
-def masses_on_grid(curve: Pointwise, domain: int, lines: Floats | None, logs: bool, monotone: bool) -> Masses:
-    """`lines` are the domain's own. With `logs`, predictions are held at the least sampled value."""
+def masses_on_grid(
+    curve: Pointwise, domain: int, lines: Floats | None, held: Callable[[Floats, Floats], Floats], monotone: bool
+) -> Masses:
+    """`lines` are the domain's own. `held` bounds the predictions, given the sampled values."""
     estimator = curve.estimators[domain]
     assert estimator is not None
     rows = len(estimator.y)
@@ -99,7 +105,7 @@ def masses_on_grid(curve: Pointwise, domain: int, lines: Floats | None, logs: bo
         own = curve.genuine.own(domain)
         steps = Steps(curve.genuine.values[own], curve.genuine.shares[own], np.array([0, own.stop - own.start]))
         shares = hold_between(steps, shares[None], grid.points)[0]
-    values = np.maximum(grid.values, estimator.y.min()) if logs else grid.values
+    values = held(grid.values, estimator.y)
 
     def to_rows(influence: Floats) -> Floats:
         slopes = estimator.size * slopes_in_shares(influence)
@@ -109,4 +115,5 @@ def masses_on_grid(curve: Pointwise, domain: int, lines: Floats | None, logs: bo
             found += slopes[:, moving[block]] @ estimator.linearised(grid.points[moving[block]])[1]
         return found
 
-    return Masses(Incomes(values, estimator.size * np.diff(shares), effective_rows(estimator.w)), to_rows)
+    incomes = Incomes(values, estimator.size * np.diff(shares), effective_rows(estimator.w), is_curve=True)
+    return Masses(incomes, to_rows)

@@ -19,7 +19,7 @@ from pysvydesign.estimators.cdf.distribution import Distribution
 from pysvydesign.estimators.cdf.empirical import Empirical
 from pysvydesign.estimators.cdf.pointwise import Pointwise
 from pysvydesign.estimators.inequality import Incomes, Linear
-from pysvydesign.estimators.masses import Masses, effective_rows, masses_on_grid
+from pysvydesign.estimators.masses import Masses, effective_rows, just_below_zero, masses_on_grid
 from pysvydesign.estimators.shaped import known_heights
 from pysvydesign.variance.contract import Covariance, KnownCovariance, Measured, Scope, Statistic, Total
 from pysvydesign.variance.tally import Tally
@@ -38,6 +38,11 @@ class Measure:
     lines: Floats | None = None
     #: Whether it is a mean over units, so that it adds up over domains.
     linear: bool = False
+    #: The least that a model's prediction counts as.
+    floor: float = -np.inf
+
+    def held(self, predictions: Floats, sampled: Floats) -> Floats:
+        return np.maximum(predictions, sampled.min() if self.logs else self.floor)
 
     def __call__(self, domain: int, incomes: Incomes) -> tuple[Floats, Floats]:
         """The (outputs,) estimate and the (outputs, masses) influence values."""
@@ -104,6 +109,10 @@ class Source(ABC):
     def anchor(self) -> Anchor:
         """Of the first variable."""
 
+    @abstractmethod
+    def below_zero(self) -> Floats:
+        """The share that each domain's model puts below zero."""
+
 
 def sampled_values(distribution: Distribution) -> Floats:
     if isinstance(distribution, Empirical):
@@ -129,10 +138,17 @@ class Curves(Source):
     def _masses(self, distribution: Distribution, domain: int, weights: Floats, measure: Measure) -> Masses:
         if isinstance(distribution, Pointwise):
             lines = None if measure.lines is None else measure.lines[domain]
-            return masses_on_grid(distribution, domain, lines, measure.logs, self._monotone)
+            return masses_on_grid(distribution, domain, lines, measure.held, self._monotone)
         values = sampled_values(distribution)[self._scope.members(domain)]
         incomes = Incomes(values, weights, heights=known_heights(self._scope, domain))
         return Masses(incomes, lambda influence: influence)
+
+    def below_zero(self) -> Floats:
+        shares = np.zeros(self._scope.count)
+        for curve in self._distributions:
+            if isinstance(curve, Pointwise):
+                shares = np.fmax(shares, curve.evaluate(just_below_zero(sampled_values(curve)))[:, 0])
+        return shares
 
     def anchor(self) -> Anchor:
         scope = self._scope

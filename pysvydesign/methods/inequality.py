@@ -13,7 +13,7 @@ from pysvydesign.estimators.cdf.empirical import Empirical
 from pysvydesign.estimators.measures import Anchor, Curves
 from pysvydesign.formula.columns import Number
 from pysvydesign.formula.terms import FormulaLike
-from pysvydesign.methods.registry import cdf_method
+from pysvydesign.methods.registry import CDFS, DOMAINS, cdf_method
 from pysvydesign.results.cdf import Fitted
 from pysvydesign.results.measures import Distributions
 
@@ -46,6 +46,11 @@ class MeasureCall:
 
     def distributions(self, line: Number | None = None) -> Distributions:
         """With each row's `line`, they are those of income over that line."""
+        if self.method in DOMAINS.names and self.method not in CDFS.names:
+            raise SurveyError(
+                f'method="{self.method}" is for small domains. Use it in svydomaincdf, whose result has mean(), '
+                "gini(), inequality(), lorenz() and poverty()."
+            )
         chosen = cdf_method(self.method, self.aux, self.options)
         request = Request.read(self.state, self.formula, self.by, self.na_rm, chosen.name, self.aux, self.population)
         names = [column.name for column in request.columns]
@@ -58,7 +63,9 @@ class MeasureCall:
         fitted = chosen.fit(request, self.options)
         is_sample = isinstance(fitted.distributions[0], Empirical)
         source = _WithEveryRow(fitted, request) if is_sample else Curves(fitted.distributions)
-        return Distributions(source, fitted.context, names)
+        stacked = self.state.facts.get("Stacked", "")
+        waves = next((name for name in fitted.context.domains if f" in {name}, " in stacked), None)
+        return Distributions(source, fitted.context, names, waves=waves)
 
     def row_lines(self, line: FormulaLike) -> Number:
         column, *others = read_numbers(self.state, line, "line")

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pysvydesign.analysis.context import context_of
 from pysvydesign.analysis.request import Request
@@ -30,6 +31,11 @@ class _KnownQuantiles(auxiliary.Known):
 
 def _frame_with_quantiles(given: Any, shares: Points) -> Floats:
     """A stand-in for the frame, of which only these quantiles are read."""
+    if isinstance(given, pd.Series) and given.index.dtype.kind == "f":  # as Series.quantile() gives them
+        matches = np.isclose(shares.given[:, None], given.index.to_numpy(), rtol=0, atol=1e-9)
+        if not matches.any(axis=1).all():
+            raise SurveyError("The index of aux_quantiles lacks some of the probabilities in quantiles. Add them.")
+        given = given.iloc[matches.argmax(axis=1)]
     values = Points.read(given, "aux_quantiles").given
     if len(values) != len(shares.given):
         raise SurveyError(f"aux_quantiles must hold {len(shares.given)} values of x, one for each of quantiles.")

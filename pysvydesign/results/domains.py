@@ -129,8 +129,8 @@ class DomainEstimates(StepEstimates, WithMeasures):
         source = self._uncertainty.source(self._monotone)
         return Distributions(source, self._context, self._layout.variables, self._basis == "rmse", self._rests_on)
 
-    def mean(self, *, benchmark: bool = False) -> Estimates:
-        """Each domain's mean. With `benchmark`, one factor makes them add up to the direct overall estimate."""
+    def mean(self, *, benchmark: bool | float = False) -> Estimates:
+        """Each domain's mean. `benchmark` scales them to add up to the direct overall mean, or to a number given."""
         return self._distributions().benchmarking(benchmark).mean()
 
     def poverty(
@@ -140,11 +140,12 @@ class DomainEstimates(StepEstimates, WithMeasures):
         share: Any = None,
         measure: PovertyMeasure = "rate",
         median: WhoseMedian = "overall",
-        benchmark: bool = False,
+        benchmark: bool | float = False,
     ) -> Estimates:
         """Poverty in each domain, with the options of `svypoverty`. The overall median is the direct estimate.
 
-        With `benchmark`, one factor makes the domains' figures, or a rate's odds, add up to the direct overall figure.
+        With `benchmark`, one factor makes the domains' figures, or a rate's odds, add up to the direct overall figure,
+        or to a number given.
         """
         return self._distributions().benchmarking(benchmark).poverty(measure, line, share, median)
 

@@ -8,17 +8,19 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from pysvydesign.arrays import Floats
+from pysvydesign.arrays import Bools, Floats
 from pysvydesign.errors import SurveyError, check_choice, check_number, counted
 from pysvydesign.estimators import inequality
 from pysvydesign.estimators.domains.measures import DomainSource
 from pysvydesign.estimators.inequality import AtLine, Incomes, Linear
 from pysvydesign.estimators.measures import Anchoring, Measure, Outcome, Source
+from pysvydesign.results.benchmarking import benchmarked
+from pysvydesign.results.bounded import BoundedEstimates
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.inference import Basis, basis_of, share_basis
 from pysvydesign.results.layout import Context, Layout
 from pysvydesign.results.lorenz import LorenzEstimates
-from pysvydesign.results.poverty_lines import Lines, WhoseMedian, read_lines
+from pysvydesign.results.poverty_lines import Lines, WhoseMedian, doubt_units, read_lines
 from pysvydesign.results.quantiles import read_shares
 from pysvydesign.results.record import Scale, kept_covariance
 from pysvydesign.variance import intervals
@@ -27,6 +29,8 @@ InequalityMeasure: TypeAlias = Literal["gini", "theil", "mld", "atkinson", "qsr"
 PovertyMeasure: TypeAlias = Literal["rate", "gap", "squared_gap", "median_gap"]
 _Result = TypeVar("_Result", bound=Estimates)
 
+#: The shares of the poorest, and of all but the richest.
+_RATIO_CUTS = {"qsr": (0.2, 0.8), "palma": (0.4, 0.9)}
 _INEQUALITY: dict[str, tuple[str, str, Callable[[Incomes], Linear]]] = {
     "gini": ("Gini index", "Σ Σ w_i w_j |y_i - y_j| / (2 Σ w Σ w y)", inequality.gini),
     "theil": ("Theil index", "the mean of (y / μ) log(y / μ)", inequality.theil),
@@ -34,12 +38,12 @@ _INEQUALITY: dict[str, tuple[str, str, Callable[[Incomes], Linear]]] = {
     "qsr": (
         "Quintile share ratio",
         "income above P80 / income up to P20",
-        partial(inequality.share_ratio, poorest=0.2, richest=0.8),
+        partial(inequality.share_ratio, cuts=_RATIO_CUTS["qsr"]),
     ),
     "palma": (
         "Palma ratio",
         "income above P90 / income up to P40",
-        partial(inequality.share_ratio, poorest=0.4, richest=0.9),
+        partial(inequality.share_ratio, cuts=_RATIO_CUTS["palma"]),
     ),
     "decile_shares": ("Decile shares", "each tenth's share of all income, poorest first", inequality.decile_shares),
 }
@@ -50,10 +54,10 @@ _POVERTY: dict[str, tuple[str, str, Callable[[Incomes, float], AtLine]]] = {
     "median_gap": ("Median poverty gap", "1 - the median of the poor / z", inequality.median_poverty_gap),
 }
 
-
-def _not_below_zero(evidence: intervals.Evidence) -> tuple[Floats, Floats]:
-    lower, upper = intervals.wald(evidence)
-    return np.maximum(lower, np.minimum(evidence.estimate, 0)), upper
+_MOST_BELOW_ZERO = 0.02  # of a domain, that a model may predict there without a warning
+_MOST_MISPLACED = 0.1  # of a share ratio's group, that ties may move without a warning
+_LEAST_HEAP = 5  # rows
+_UNDEFINED = "The estimate is NaN in {}: its denominator is zero, or a group that it compares is empty."
 
 
 def _everywhere(compute: Callable[[Incomes], Linear], **properties: Any) -> Measure:
@@ -92,25 +96,53 @@ class Distributions:
     counts_bias: bool = False
     #: For small domains: what a share's limits rest on, from the estimates, their `se` and their `rmse`.
     share_basis: Callable[[Context, Layout, Floats, Floats, Floats], Basis] | None = None
-    benchmark: bool = False
+    #: For small domains: whether they are to add up to the direct overall figure, or a figure to add up to.
+    benchmark: bool | float = False
+    #: The variable of the domains that tells a stacked design's waves apart, if there is one.
+    waves: str | None = None
 
-    def benchmarking(self, benchmark: bool) -> "Distributions":
-        check_choice("benchmark", benchmark, (True, False))
-        if not benchmark:
-            return self
-        if not self.counts_bias:
+    def benchmarking(self, benchmark: bool | float) -> "Distributions":
+        if not isinstance(benchmark, float) and benchmark in (True, False):
+            benchmark = bool(benchmark)
+        else:
+            benchmark = check_number("benchmark", benchmark)
+        if benchmark is not False and not self.counts_bias:
             raise SurveyError('Benchmarking adds to the RMSE. Pass uncertainty="rmse" to svydomaincdf.')
-        note = "The estimates are benchmarked: they add up to the direct overall figure, and rmse counts the move."
-        return replace(self._noting(note), benchmark=True)
+        return replace(self, benchmark=benchmark)
 
-    def _measure(self, measure: Measure, anchoring: Anchoring | None = None, is_share: bool = False) -> Outcome:
+    @property
+    def _has_debts(self) -> bool:
+        return any(values.min(initial=0) < 0 for values in self.source.samples)
+
+    def _measure(
+        self, measure: Measure, anchoring: Anchoring | None = None, is_share: bool = False
+    ) -> tuple["Distributions", Outcome]:
+        """The outcome, and these distributions with what is to be said of it."""
         outcome = self.source.measure(measure, anchoring)
         if is_share:
             outcome = replace(outcome, estimate=np.clip(outcome.estimate, 0, 1))
-        if not self.benchmark:
-            return outcome
+        if self.benchmark is False:
+            return self, outcome
         assert isinstance(self.source, DomainSource)
-        return self.source.benchmarked(measure, outcome, is_share)
+        figure = None if self.benchmark is True else self.benchmark
+        outcome, note = benchmarked(self.source, measure, outcome, figure, is_share)
+        return self._noting(note), outcome
+
+    def _of_amounts(
+        self, measure: Measure, with_debts: str, anchoring: Anchoring | None = None
+    ) -> tuple["Distributions", Outcome]:
+        """For a measure that negative values upset. Those of the sample count, and those of a model alone do not."""
+        if self._has_debts:
+            return self._noting_debts(with_debts)._measure(measure, anchoring)
+        noted = self._doubting(
+            self.source.below_zero() > _MOST_BELOW_ZERO,
+            f"The model puts over {_MOST_BELOW_ZERO:.0%} of {{}} below zero, where no sampled value is. Those count as "
+            "zero, and the measure may be far off. Use a model on a log scale, or another method.",
+        )
+        return noted._measure(replace(measure, floor=0.0), anchoring)
+
+    def _doubting(self, domains: Bools, message: str) -> "Distributions":
+        return replace(self, context=self.context.doubting(np.flatnonzero(domains), message))
 
     def _noting(self, note: str) -> "Distributions":
         return replace(self, context=replace(self.context, notes=(*self.context.notes, note)))
@@ -152,9 +184,7 @@ class Distributions:
     ) -> _Result:
         interval: intervals.Interval = intervals.wald
         rule = "Wald"
-        if self.counts_bias and self.source.samples[0].min() >= 0:
-            interval = _not_below_zero
-        elif is_share and not self.counts_bias:
+        if is_share and not self.counts_bias:
             interval = intervals.ForProportion(intervals.logit)
             rule = "logit"
         columns = {} if outcome.mse is None else {"rmse": np.sqrt(outcome.mse)}
@@ -163,7 +193,7 @@ class Distributions:
         layout = self._layout(labels)
         if context.gaps_explained:  # those of the CDFs, but not those of this measure alone
             lost = np.isnan(outcome.estimate).reshape(len(context.n), -1).any(axis=1) & self.source.defined
-            context = context.doubting(np.flatnonzero(lost), "The estimate is NaN in {}: its denominator is zero.")
+            context = context.doubting(np.flatnonzero(lost), _UNDEFINED)
         covariance = outcome.covariance
         if outcome.mse is None:
             covariance = kept_covariance(covariance, len(outcome.estimate))
@@ -184,9 +214,43 @@ class Distributions:
         extra = columns | (extra or {})
         return kind(title, basis.context, layout, outcome.estimate, se, covariance, extra=extra, **basis.options)
 
+    def _bounded(self, most: float, title: str, facts: dict[str, str], outcome: Outcome, *more: Any) -> Estimates:
+        """Without debts, the measure lies from 0 to `most`. Classical limits stay plain Wald's, as R's are."""
+        if self._has_debts:
+            return self._wrap(Estimates, title, facts, outcome, *more)
+        result = self._wrap(BoundedEstimates, title, facts, outcome, *more)
+        if self.context.robust or self.counts_bias:
+            result._range = (0, most)
+        return result
+
+    def _without_impossible(self, outcome: Outcome, most: float) -> tuple["Distributions", Outcome]:
+        if self._has_debts or not self.source.irregular:
+            return self, outcome
+        outside = (outcome.estimate < -1e-9) | (outcome.estimate > most + 1e-9)
+        noted = self._doubting(
+            outside.reshape(len(self.context.n), -1).any(axis=1),
+            "The estimate is NaN in {}: the method's raw curve falls so far that the measure leaves its range. Use "
+            'a method whose curve never falls, such as "pseudo_el" or "ps".',
+        )
+        known = np.where(outside, np.nan, 1)
+        return noted, replace(outcome, estimate=outcome.estimate * known, variance=outcome.variance * known)
+
     def mean(self) -> Estimates:
-        outcome = self._measure(_everywhere(inequality.mean, linear=True))
-        return self._wrap(Estimates, "Mean", {"Measure": "the mean of the estimated distribution"}, outcome)
+        noted, outcome = self._measure(_everywhere(inequality.mean, linear=True))
+        facts = {"Measure": "the mean of the estimated distribution"}
+        return noted._bounded(np.inf, "Mean", facts, outcome)
+
+    def _watching_ties(self, measure: Measure, cuts: tuple[float, float]) -> tuple[Measure, Bools]:
+        """A share ratio that also marks the domains where ties leave one of its groups far from its proper size."""
+        is_heaped = np.zeros(len(self.context.n), dtype=bool)
+
+        def compute(domain: int, incomes: Incomes) -> Linear:
+            for p in () if incomes.is_curve else cuts:
+                most = max(_MOST_MISPLACED * min(p, 1 - p), _LEAST_HEAP / self.context.n[domain])
+                is_heaped[domain] |= inequality.misplaced(incomes, p) > most
+            return measure.compute(domain, incomes)
+
+        return replace(measure, compute=compute), is_heaped
 
     def inequality(self, name: InequalityMeasure, epsilon: float | None) -> Estimates:
         check_choice("measure", name, [*_INEQUALITY, "atkinson"])
@@ -203,22 +267,34 @@ class Distributions:
         if logs:
             self._require_logs(title, allows_zero=name == "theil" or (epsilon or 1) < 1)
         labels = ("decile", np.arange(1, 11)) if name == "decile_shares" else None
-        measure = _everywhere(compute, outputs=10 if labels else 1, smooth=name not in ("qsr", "palma"), logs=logs)
-        noted = self._noting_debts("the measure can leave its usual range, and is NaN unless the total is positive")
+        measure = _everywhere(compute, outputs=10 if labels else 1, smooth=name not in _RATIO_CUTS, logs=logs)
+        is_heaped = np.empty(0, dtype=bool)
+        if name in _RATIO_CUTS:
+            measure, is_heaped = self._watching_ties(measure, _RATIO_CUTS[name])
+        noted, outcome = self._of_amounts(
+            measure, "the measure can leave its usual range, and is NaN unless the total is positive"
+        )
+        noted = noted._doubting(
+            is_heaped,
+            "In {}, many rows tie at a quantile, as at a top code. Eurostat's rule counts them all as below it, which "
+            'makes the ratio too small, or NaN if none is above. measure="decile_shares" splits them.',
+        )
         if self.counts_bias:
             noted = noted._noting(
-                "Caution: the model gives every domain much the same spread, so these limits cover less often than "
-                "those of a mean or a rate, most of all in large domains."
+                "Caution: the model gives every domain much the same spread, so this says little of how domains "
+                "differ, beyond what their auxiliaries and groups show."
             )
-        return noted._wrap(Estimates, title, {"Measure": definition}, self.source.measure(measure), labels)
+        most = 1 if name in ("gini", "atkinson", "decile_shares") else np.inf
+        noted, outcome = noted._without_impossible(outcome, most)
+        return noted._bounded(most, title, {"Measure": definition}, outcome, labels)
 
     def lorenz(self, quantiles: Any) -> LorenzEstimates:
         p = read_shares(np.arange(21) / 20 if quantiles is None else quantiles).given
-        outcome = self.source.measure(_everywhere(partial(inequality.lorenz, p=p), outputs=len(p)))
+        measure = _everywhere(partial(inequality.lorenz, p=p), outputs=len(p))
+        noted, outcome = self._of_amounts(measure, "the curve dips below zero, and is NaN unless the total is positive")
         facts = {"Measure": "the share of all income that the poorest hold, linear within a row"}
-        noted = self._noting_debts("the curve dips below zero, and is NaN unless the total is positive")
         result = noted._wrap(LorenzEstimates, "Lorenz curve", facts, outcome, ("quantile", p))
-        result.has_debts = any(values.min(initial=0) < 0 for values in self.source.samples)
+        result.has_debts = self._has_debts
         return result
 
     def poverty(
@@ -230,14 +306,25 @@ class Distributions:
             raise SurveyError("Poverty is measured on one variable, which must have a value in some row.")
         title, definition, at_line = _POVERTY[name]
         lines = read_lines(line, share, median, self.source, self.context)
-        outcome = self._measure(*_against_lines(at_line, lines), is_share=name == "rate")
-        facts = {"Measure": definition, "Line": lines.description}
+        if line_column is None:
+            doubt_units(lines, self.source.samples[0])
+        measure, anchoring = _against_lines(at_line, lines)
+        facts = {"Measure": definition + lines.defining, "Line": lines.description}
         extra = {"line": lines.values.ravel(), "line_se": lines.se.ravel()}
         if line_column is not None:
-            facts["Line"] = f"each row's own {line_column}"
+            facts = {"Measure": definition, "Line": f"each row's own {line_column}"}
             extra = {}
-        noted = self if name == "rate" else self._noting_debts("a shortfall can exceed the line")
-        return noted._wrap(Estimates, title, facts, outcome, lines.labels, name == "rate", extra)
+        noted = self
+        if self.waves is not None and lines.anchor is not None:
+            noted = self._noting(
+                f"Caution: the line rests on the median of every {self.waves} together. For each one's own, pass "
+                'median="domain" with by= that alone; to anchor it in one, pass a fixed line=.'
+            )
+        if name == "rate":
+            noted, outcome = noted._measure(measure, anchoring, is_share=True)
+            return noted._wrap(Estimates, title, facts, outcome, lines.labels, True, extra)
+        noted, outcome = noted._of_amounts(measure, "a shortfall can exceed the line", anchoring)
+        return noted._bounded(1, title, facts, outcome, lines.labels, False, extra)
 
 
 class WithMeasures(ABC):

@@ -93,8 +93,7 @@ def test_a_nonlinear_measure_is_its_expected_value_over_the_unsampled_units():
         z = np.polyval(fit.coefficients[::-1], rest["x"]) + rng.normal(0, fit.unit_variance**0.5, (2000, len(rest)))
         z += rng.normal(fit.effects[d], fit.effect_variances[d] ** 0.5, (2000, 1))
         expected.append(gini(np.hstack([np.exp(z), np.tile(SAMPLE["y"][SAMPLE["d"] == d], (2000, 1))])).mean())
-    # The mixture's Gini index pairs each unit with a second draw of itself, which adds less than 1 / N_d of it.
-    np.testing.assert_allclose(usual().gini().estimate, expected, rtol=1.5 / 60)
+    np.testing.assert_allclose(usual().gini().estimate, expected, rtol=0.01)
 
 
 @pytest.mark.slow
@@ -252,3 +251,39 @@ def test_a_drawn_samples_strata_are_found_in_the_population():
     design = sv.simulate.Stratified("~stype", 30).draw(sv.datasets.load("apipop"), rng=1)
     first, second = (sv.svydomaincdf("~api00", design, by="~cname", at=650, groups=own) for own in (None, "~stype"))
     pd.testing.assert_frame_equal(first.to_frame(), second.to_frame())
+
+
+def test_errors_grow_where_domains_differ_in_spread():
+    rng = np.random.default_rng(6)
+    frame = pd.DataFrame({"d": np.arange(6000) % 12, "x": rng.normal(size=6000)})
+    frame["y"] = np.exp(3 + 0.2 * frame["x"] + rng.normal(0, np.linspace(0.25, 0.5, 12)[frame["d"]]))
+    found = predict(np.full(600, 10), frame, frame.index < 600, replicates=50).gini().to_frame()
+    truth = gini(frame["y"].to_numpy().reshape(-1, 12).T)
+    assert 0.7 < np.sqrt((found["rmse"] ** 2).mean() / ((found["estimate"] - truth) ** 2).mean()) < 1.4
+
+
+def test_benchmarking_takes_a_figure_spares_a_census_and_says_how_far_it_moved():
+    sampled = SAMPLED | (FRAME["d"] == 1)
+    F = predict(np.full(sampled.sum(), 720 / sampled.sum()), sampled=sampled, replicates=20)
+    with pytest.warns(sv.SurveyWarning, match="given overall figure, 0.9. .* over 2 times"):
+        moved = F.poverty(20, benchmark=0.9)
+    assert moved.estimate.mean() == pytest.approx(0.9)
+    assert moved.estimate.iloc[1] == pytest.approx((FRAME["y"][60:120] < 20).mean())
+    with pytest.raises(sv.SurveyError, match="poor, or none"):
+        F.poverty(1.5, benchmark=True)
+    with pytest.raises(sv.SurveyError, match="one line at a time"):
+        F.poverty([10, 20], benchmark=0.3)
+
+
+def test_a_rough_curve_gives_no_impossible_inequality():
+    F = sv.svydomaincdf("~api00", build("strat"), by="~cname", method="greg", aux="~api99", at=600)
+    assert F.gini().estimate.min() > -1e-9
+    assert F.inequality("qsr").estimate.min() > 1 - 1e-9
+
+
+def test_domains_that_lack_the_auxiliary_are_named_and_negative_predictions_noted():
+    frame = FRAME.assign(x=FRAME["x"].mask((FRAME["d"] == 7) & ~SAMPLED & (FRAME.index % 4 == 0)))
+    with pytest.warns(sv.SurveyWarning, match="x is missing for over 2% .* in d=7\\."):
+        predict(frame=frame, replicates=20)
+    assert "bounds=(0, None)" in " ".join(predict_by("m").quantile(0.05).notes)
+    assert "bounds=" not in " ".join(predict_by("m", bounds=(0, None)).notes)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import pysvydesign as sv
 from pysvydesign.api.cdf import svyqdiff
@@ -167,7 +168,107 @@ def test_the_lorenz_band_holds_its_intervals():
     assert len(curve.plot(band=True, rng=1).collections) == 3
 
 
+@pytest.mark.parametrize(("measure", "cuts"), [("palma", [0.4, 0.9]), ("qsr", [0.2, 0.8])])
+def test_a_curves_share_ratio_splits_the_mass_at_its_cuts(measure, cuts):
+    for F in (
+        sv.svycdf("~api00", build("strat"), aux="~api99", method="rkm", at=600),
+        sv.svydomaincdf("~api00", build("strat"), by="~cname", at=600),
+    ):
+        bottom, below_top = F.lorenz(cuts).estimate.to_numpy().reshape(-1, 2).T
+        np.testing.assert_allclose(F.inequality(measure).estimate, (1 - below_top) / bottom)
+
+
+def test_a_top_code_is_warned_of_and_gives_no_ratio_of_zero():
+    with pytest.warns(sv.SurveyWarning) as seen:
+        found = sv.svyqsr("~pmin(api00, 700)", build("strat"))
+    assert np.isnan(float(found))
+    assert "top code" in str(seen[0].message)
+    with pytest.warns(sv.SurveyWarning, match="many rows tie"):
+        sv.svyqsr("~pmax(api00, 600)", build("strat"))
+
+
+def test_a_replicates_value_is_that_of_its_weights():
+    rng = np.random.default_rng(1)
+    y = Y.round()
+    replicates = W[:, None] * rng.integers(0, 3, (len(Y), 4))
+    design = sv.svrepdesign(data=pd.DataFrame({"y": y}), weights=W, repweights=replicates, type="bootstrap")
+    for measure in (sv.svygini, lambda formula, own: sv.svylorenz(formula, own, [0.3])):
+        each = [float(measure("~y", weighted(y[own > 0], own[own > 0]))) for own in replicates.T]
+        assert measure("~y", design).se.item() == pytest.approx(np.std(each, ddof=1))
+
+
+def test_limits_stay_in_range_and_do_so_when_pooled():
+    found = [sv.svygini("~y", weighted([1, 2, 3, 4, 5, top], 30)) for top in (60, 70)]
+    for result in (found[0], sv.MIcombine(found)):
+        assert result.confint()["upper"].item() == 1
+
+
+def test_a_models_negative_predictions_count_as_zero_with_a_warning():
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({"x": rng.lognormal(size=400)})
+    frame["y"] = frame["x"] * rng.lognormal(size=400)
+    design = sv.SurveyDesign(frame[:60], fpc=400, population=frame)
+    F = sv.svycdf("~y", design, aux="~x", method="cd", sigma="constant", at=1)
+    with pytest.warns(sv.SurveyWarning, match="below zero"):
+        squared_gap = float(F.poverty(0.05, measure="squared_gap"))
+    assert 0 < squared_gap <= float(F.poverty(0.05))
+
+
+def test_slips_in_lines_are_caught():
+    design = build("strat").assign(code="1 * (stype == 'E')")
+    with pytest.raises(sv.SurveyError, match="a value for each row"):
+        sv.svypoverty("~api00", design, by="~code", line=design.data["api99"].reset_index(drop=True))
+    with pytest.raises(sv.SurveyError, match="knows no rows"):
+        sv.svycdf("~api00", design).poverty("~api99")
+    with pytest.raises(sv.SurveyError, match="Use it in svydomaincdf"):
+        sv.svypoverty("~api00", design, method="ebp")
+    with pytest.warns(sv.SurveyWarning, match="as share=0.6"):
+        sv.svypoverty("~api00", design, share=60)
+    with pytest.warns(sv.SurveyWarning, match="use share="):
+        sv.svypoverty("~api00", design, line=0.6)
+    for argument, values in {"line": (500, 600), "share": (0.8, 0.9)}.items():
+        with pytest.raises(sv.SurveyError, match="differ in their measure"):
+            sv.MIcombine([sv.svypoverty("~api00", design, **{argument: own}) for own in values])
+
+
+def waves():
+    designs = {"before": build("clus1").assign(api="api99"), "after": build("clus1").assign(api="api00")}
+    return sv.stack_designs(designs, shared_psus=True)
+
+
+def test_a_line_that_pools_waves_is_noted():
+    assert "every wave together" in " ".join(sv.svypoverty("~api", waves(), by="~wave", share=0.9).notes)
+    assert "together" not in " ".join(sv.svypoverty("~api", waves(), by="~wave", share=0.9, median="domain").notes)
+
+
+def test_a_band_allows_for_skewness_as_its_points_would_at_their_level():
+    curve = sv.svylorenz("~enroll", build("strat"), [0.5, 0.9, 0.95])
+    band = curve.band(rng=1)
+    critical = curve._band_critical(0.95, 1)[0]
+    level = 1 - 2 * stats.t.sf(critical, curve.to_frame()["df"][0])
+    assert level > 0.96
+    np.testing.assert_allclose(band[["lower", "upper"]], curve.confint(level=level))
+
+
 class TestQuantileGaps:
+    def test_waves_share_their_psus(self):
+        found = svyqdiff("api ~ wave", waves(), 0.5, inference="classical")
+        both = sv.svyquantile("~api99 + api00", build("clus1"), 0.5)
+        assert float(found) == np.diff(both.estimate).item()
+        assert found.se.item() ** 2 == pytest.approx([-1, 1] @ both.vcov().to_numpy() @ [-1, 1])
+
+    def test_a_gap_without_an_error_leaves_the_others_their_band(self):
+        with pytest.warns(sv.SurveyWarning, match="limit is NaN"):
+            band = svyqdiff("api ~ wave", waves(), [0.01, 0.4, 0.5]).band(rng=1)
+        expected = svyqdiff("api ~ wave", waves(), [0.4, 0.5]).band(rng=1)
+        np.testing.assert_allclose(band["lower"], [np.nan, *expected["lower"]])
+
+    def test_pooled_gaps_keep_their_band(self):
+        each = [svyqdiff("y ~ awards", build("strat").assign(y=own), [0.4, 0.6]) for own in ("api99", "api00")]
+        pooled = sv.MIcombine(each)
+        np.testing.assert_allclose(pooled.estimate, np.mean([own.estimate for own in each], axis=0))
+        assert (pooled.band(rng=1)["lower"] < pooled.to_frame()["lower"]).all()
+
     def test_they_are_contrasts_of_the_groups_quantiles(self):
         design = build("clus1")
         quantiles = sv.svyquantile("~api00", design, [0.6, 0.4], by="~awards", inference="classical")

@@ -11,12 +11,13 @@ import pandas as pd
 
 import pysvydesign as sv
 from pysvydesign.api.cdf import svyqdiff
+from pysvydesign.progress import progress
 from tests.reproductions.common import show
 
 
 def samples(population, rows, count):
-    rng = np.random.default_rng(19)
-    for _ in range(count):
+    rng = np.random.default_rng(2019)
+    for _ in progress(range(count), "Samples"):
         yield sv.SurveyDesign(population.sample(rows, random_state=rng), fpc=len(population), population=population)
 
 
@@ -43,21 +44,36 @@ def whole_population(population, y, x, count, rows=200):
         "gini": lambda F: F.gini(),
         "theil": lambda F: F.inequality("theil"),
         "palma": lambda F: F.inequality("palma"),
+        "quintile ratio": lambda F: F.inequality("qsr"),
         "rate": lambda F: F.poverty(line),
+        "gap": lambda F: F.poverty(line, measure="gap"),
+        "median gap": lambda F: F.poverty(line, measure="median_gap"),
         "squared gap": lambda F: F.poverty(line, measure="squared_gap"),
         "relative rate": lambda F: F.poverty(share=0.8),
     }
     whole = sv.svycdf(y, census(population), at=line)
     truths = {name: float(measure(whole)) for name, measure in measures.items()}
     curve = whole.lorenz().estimate.to_numpy()
+    # Ratios from a curve split the ties at their cuts, which Eurostat's rule does not.
+    split = {"palma": (1 - curve[18]) / curve[8], "quintile ratio": (1 - curve[16]) / curve[4]}
     scores = []
     for design in samples(population, rows, count):
         for method, options in {"hajek": {}, "rkm": {"aux": x}}.items():
             F = sv.svycdf(y, design, at=line, method=method, **options)
-            scores += [score(measures[name](F), truths[name]).assign(measure=name, method=method) for name in truths]
+            aims = truths if method == "hajek" else truths | split
+            scores += [score(measures[name](F), aims[name]).assign(measure=name, method=method) for name in aims]
             band = score(F.lorenz().band(rng=1), curve).agg({"square": "mean", "coverage": "all"})
             scores.append(pd.DataFrame([band]).astype(float).assign(measure="Lorenz band", method=method))
     return summarised([own.astype({"coverage": float}) for own in scores], ["measure", "method"])
+
+
+def assisted_means(population, y, x, rows, count):
+    scores = []
+    for design in samples(population, rows, count):
+        for method in ("hajek", "ratio", "model_calibration", "local_poly"):
+            found = sv.svymean(y, design, method=method, aux=None if method == "hajek" else x, inference="robust")
+            scores.append(score(found, population[y].mean()).assign(method=method))
+    return summarised(scores, ["method"])
 
 
 def small_domains(population, y, by, rows, count, **model):
@@ -93,8 +109,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sv.SurveyWarning)
     show("Schools", whole_population(schools(), "api00", "api99", 200).reset_index())
     show("Counties", small_domains(schools(), "api00", "cname", 200, 50, aux="~log(api99)").reset_index())
+    show("Schools' mean", assisted_means(schools(), "api00", "api99", 200, 300).reset_index())
     print("Gaps by awards:", *gaps(schools(), "api00 ~ awards", 400, 300))
     if sys.argv[1:]:
         farms = pd.read_csv(sys.argv[1]).query("acres87 > 0 and acres92 >= 0")
-        show("Farms", whole_population(farms, "acres92", "acres87", 200).reset_index())
+        show("Farms", whole_population(farms, "acres92", "acres87", 300).reset_index())
+        show("Farms' mean", assisted_means(farms, "acres92", "acres87", 200, 300).reset_index())
         show("States", small_domains(farms, "acres92", "state", 400, 50, aux="~log(acres87)").reset_index())

@@ -162,7 +162,9 @@ class Predictions(DomainSource):
         sampled = estimator.sampled(domain)
         first, counts = self._counts[domain]
         if not len(counts):
-            return _Masses(Incomes(sampled, np.ones(len(sampled))), counts, counts, np.empty(0, dtype=np.intp))
+            return _Masses(
+                Incomes(sampled, np.ones(len(sampled)), is_curve=True), counts, counts, np.empty(0, dtype=np.intp)
+            )
 
         # Work in steps of the lattice, before the shift and the stretch: z = origin + unit × position.
         unit = step * (1 + forecast.stretch)
@@ -186,12 +188,15 @@ class Predictions(DomainSource):
         values = estimator.scale.back(origin + unit * (edges[:-1] + edges[1:]) / 2)
         if measure.logs:
             values = np.where(values > 0, values, estimator.y.min())
+        values = np.maximum(values, measure.floor)
         weights = np.concatenate([masses, np.ones(len(sampled))])
         self_distance = 0.0
         if measure.lines is None and not measure.linear:
             below = np.cumsum(kernel)
             self_distance = float(np.diff(values) @ np.convolve(counts, 2 * below * (1 - below))[:-1])
-        incomes = Incomes(np.concatenate([values, sampled]), weights, len(estimator.y), self_distance=self_distance)
+        incomes = Incomes(
+            np.concatenate([values, sampled]), weights, len(estimator.y), is_curve=True, self_distance=self_distance
+        )
         return _Masses(incomes, counts, kernel, cell)
 
     def _evaluate(self, measure: Measure, forecast: Forecast) -> Floats:

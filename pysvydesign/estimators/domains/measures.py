@@ -6,15 +6,13 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
 from pysvydesign.arrays import Floats, group_sums
-from pysvydesign.errors import SurveyError
 from pysvydesign.estimators.cdf.pointwise import grid_for, hold_between
 from pysvydesign.estimators.domains.base import DomainErrors, Linearisation
 from pysvydesign.estimators.domains.regression import DomainRegression
 from pysvydesign.estimators.inequality import Incomes
-from pysvydesign.estimators.masses import Grid, effective_rows
+from pysvydesign.estimators.masses import Grid, effective_rows, just_below_zero
 from pysvydesign.estimators.measures import Anchor, Anchoring, Measure, Outcome, Source
 from pysvydesign.variance.tally import Tally
 
@@ -31,13 +29,18 @@ class DomainSource(Source):
     def __init__(self, errors: DomainErrors) -> None:
         self.whole = errors.whole
         self._by_domain = errors.by_domain
+        self._curves = errors.estimator
         self.sizes = errors.estimator.sizes
+        self.is_enumerated = errors.by_domain.sizes >= self.sizes
         self.samples = [errors.estimator.y]
         self.defined = errors.estimator.defined == 1
 
     def anchor(self) -> Anchor:
         """The direct estimate, so that the line is the one that is published for the whole population."""
         return Anchor.of_sample(self.whole, self.samples[0])
+
+    def below_zero(self) -> Floats:
+        return self._curves.evaluate(self._curves.everywhere(just_below_zero(self.samples[0])))[:, 0]
 
     def direct(self, measure: Measure) -> Floats:
         """A linear measure's estimate from the whole sample, in which each row has its own domain's line."""
@@ -48,37 +51,6 @@ class DomainSource(Source):
             incomes = Incomes(self.samples[0][rows], scope.weights[rows])
             total += scope.weight_sums[domain] * measure.value(domain, incomes)
         return total / scope.weight_sums.sum()
-
-    def benchmarked(self, measure: Measure, outcome: Outcome, is_share: bool) -> Outcome:
-        """Move the domains' estimates so that they add up to the direct one, and count the move as error."""
-        assert outcome.mse is not None
-        if not measure.linear or not self.defined.all():
-            raise SurveyError(
-                "benchmark=True needs an estimate in every domain, and a measure that adds up over them: the mean, "
-                "or the poverty rate, gap or squared gap."
-            )
-        shares = self.sizes / self.sizes.sum()
-        columns = zip(outcome.estimate.reshape(len(shares), -1).T, self.direct(measure), strict=True)
-        move = _by_odds if is_share else _by_ratio
-        moved = np.column_stack([move(estimates, shares, target) for estimates, target in columns]).ravel()
-        return replace(outcome, estimate=moved, mse=outcome.mse + (moved - outcome.estimate) ** 2)
-
-
-def _by_ratio(estimates: Floats, shares: Floats, target: float) -> Floats:
-    """One factor for all; or one amount, where their signs differ."""
-    current = shares @ estimates
-    if estimates.min() >= 0 and target >= 0 and current > 0:
-        return estimates * (target / current)
-    return estimates + (target - current)
-
-
-def _by_odds(estimates: Floats, shares: Floats, target: float) -> Floats:
-    """One factor on all the odds, which keeps every rate within 0 and 1."""
-    from scipy import optimize
-
-    logits = special.logit(np.clip(estimates, 1e-15, 1 - 1e-15))
-    target = min(max(target, 1e-14), 1 - 1e-14)
-    return special.expit(logits + optimize.brentq(lambda move: shares @ special.expit(logits + move) - target, -80, 80))
 
 
 class Borrowed(DomainSource):
@@ -95,16 +67,18 @@ class Borrowed(DomainSource):
         if not isinstance(estimator, DomainRegression):
             for domain in range(len(self.sizes)):
                 steps = estimator.steps_of(domain)
-                yield Incomes(steps.values, np.diff(steps.shares, prepend=0))
+                yield Incomes(steps.values, np.diff(steps.shares, prepend=0), is_curve=True)
             return
         jumps = grid_for(estimator.y, estimator.span, estimator.work)
         jumps = np.append(jumps[:: -(-len(jumps) // _MOST_JUMPS)], _lines(measure, 4 * _MOST_JUMPS))
         grid, shares = Grid.around(jumps, estimator.span).refined(lambda t: estimator.evaluate(estimator.everywhere(t)))
-        if measure.lines is not None and self._monotone and estimator.irregular:
+        # A small domain's raw curve is so rough that only its mean can bear the negative masses.
+        is_mean = measure.linear and measure.lines is None
+        if not is_mean and self._monotone and estimator.irregular:
             shares = hold_between(estimator.genuine, shares, grid.points)
-        values = np.maximum(grid.values, estimator.y.min()) if measure.logs else grid.values
+        values = measure.held(grid.values, estimator.y)
         for own in shares:
-            yield Incomes(values, np.diff(own), effective_rows(estimator.w))
+            yield Incomes(values, np.diff(own), effective_rows(estimator.w), is_curve=True)
 
     def _coarse_grid(self, measure: Measure) -> tuple[Floats, Floats]:
         """Cuts, even in rank and even in value; and the value that stands for each cell about them."""
@@ -122,7 +96,7 @@ class Borrowed(DomainSource):
         np.divide(group_sums(cell, estimator.w * y, len(weights)), weights, out=values, where=weights > 0)
         # Rounding must not take a cell's value across the line that bounds it.
         values = np.clip(values, np.append(-np.inf, np.nextafter(cuts, np.inf)), np.append(cuts, np.inf))
-        return cuts, np.maximum(values, y.min()) if measure.logs else values
+        return cuts, measure.held(values, y)
 
     def measure(self, measure: Measure, anchoring: Anchoring | None = None) -> Outcome:
         cuts, values = self._coarse_grid(measure)
@@ -134,7 +108,7 @@ class Borrowed(DomainSource):
             if self.defined[domain]:
                 # The cells' values join in without mass, for their influence alone.
                 masses = np.append(incomes.w, np.zeros(len(values)))
-                padded = Incomes(np.append(incomes.y, values), masses, incomes.effective_rows)
+                padded = replace(incomes, y=np.append(incomes.y, values), w=masses)
                 estimate[domain], influence = measure(domain, padded)
                 per_share[domain] = -np.diff(influence[:, -len(values) :])
                 if anchoring is not None:

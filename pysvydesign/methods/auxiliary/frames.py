@@ -1,13 +1,13 @@
 """Lines the population up with an analysis: its subset, its domains and its auxiliary columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from pysvydesign.analysis.request import Request
-from pysvydesign.arrays import Floats, Ints, offsets_of, stable_order
+from pysvydesign.arrays import Bools, Floats, Ints, offsets_of, stable_order
 from pysvydesign.design.editing import narrowed_population
 from pysvydesign.design.population import CellCounts, FirstPhase, Population, check_range, require_population
 from pysvydesign.design.selection import Selection
@@ -96,6 +96,8 @@ class Columns:
     purpose: str
     #: The summary's notes. Without them, gaps in the frame are refused rather than filled.
     notes: list[str] | None = None
+    #: For each term whose gaps were filled, the units of the frame that had one.
+    gaps: dict[str, Bools] = field(default_factory=dict)
 
     def both(self, term: Term) -> tuple[Column, Column]:
         try:
@@ -104,6 +106,7 @@ class Columns:
             columns = None if self.notes is None else with_gaps(self.state, term, self.rows.index, self.population)
             if columns is None:
                 raise
+        self.gaps[term.name] = columns[1].missing
         sampled, known, note = filled(*columns)
         self.note(note)
         return sampled, known

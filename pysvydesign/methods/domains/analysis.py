@@ -24,6 +24,11 @@ from pysvydesign.variance.contract import Rows
 
 _Result = TypeVar("_Result", bound=DomainEstimates)
 _MOST_ROWS = 200_000  # of a result at the default points
+_MOST_GAPS = 0.02  # of a domain's units, that may lack an auxiliary without a warning
+_BELOW_ZERO = (
+    "The model predicts negative values, though none was sampled. If there can be none, pass bounds=(0, None), or "
+    'transform="log".'
+)
 
 
 @dataclass(frozen=True)
@@ -85,10 +90,26 @@ class DomainAnalysis:
         selection = replace(self.selection, scope=self.by_domain, domains=self._labels)
         return context_of(self.request.state, selection, self.facts, self.notes)
 
+    def _doubting_gaps(self, context: Context, sizes: Floats) -> Context:
+        for name, missing in self.columns.gaps.items():
+            shares = np.bincount(self.unit_domains()[missing], minlength=len(sizes)) / sizes
+            worst = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > _MOST_GAPS)]
+            name = name.replace("{", "{{").replace("}", "}}")
+            context = context.doubting(
+                worst,
+                f"{name} is missing for over {_MOST_GAPS:.0%} of the units, and up to {shares.max():.0%}, in {{}}. The "
+                "model takes their filled values as known, so the estimates there may be far off, and their errors too "
+                "small. Impute those units from what else is known of them.",
+            )
+        return context
+
     def wrap(self, kind: type[_Result], context: Context, errors: DomainErrors) -> _Result:
         wanted = self.wanted
         points = Points.read(_default_points(errors.estimator) if wanted.at is None else wanted.at, "at")
         index = self.scope.rows.take(self.request.state.frame.index)
+        context = self._doubting_gaps(context, errors.estimator.sizes)
+        if errors.estimator.span[0] < 0 <= self.y.min():
+            context = replace(context, notes=(*context.notes, _BELOW_ZERO))
         return kind(context, self.request.columns[0].name, errors, points, wanted.basis, wanted.monotone, index)
 
     @property

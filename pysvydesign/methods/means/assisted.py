@@ -11,6 +11,7 @@ from pysvydesign.arrays import Floats
 from pysvydesign.design.selection import Selection
 from pysvydesign.errors import SurveyError, check_number
 from pysvydesign.estimators.by_domain import linearised_by_domain
+from pysvydesign.estimators.cdf.left_out import left_out_residuals
 from pysvydesign.estimators.cdf.model import Data
 from pysvydesign.estimators.poststratified import RatioAdjusted
 from pysvydesign.formula.columns import as_number
@@ -24,7 +25,7 @@ from pysvydesign.methods.means import plans
 from pysvydesign.methods.means.plans import MeanPlan, read_variance
 from pysvydesign.methods.missing import for_respondents
 from pysvydesign.methods.record import Method
-from pysvydesign.variance.contract import Statistic
+from pysvydesign.variance.contract import Scope, Statistic, Total
 from pysvydesign.variance.tally import Tally
 
 #: From one domain's data, to its total of y and the residuals whose weighted sum has that total's variance.
@@ -52,7 +53,7 @@ def _plan(analysis: Analysis, model: WorkingModel, estimate: _Total, total: bool
 def _build_local_poly(
     request: Request, variance: str | None, total: bool, *, bandwidth: float | None = None, degree: int = 1
 ) -> MeanPlan:
-    """(23.2.34)."""
+    """(23.2.34). The plain residuals of (23.2.36) can give half the real error, so these are left out and weighted."""
     read_variance(request, variance, ("linearised",))
     build = kernel.local_polynomial(bandwidth, degree)
     analysis = Analysis(request)
@@ -64,7 +65,8 @@ def _build_local_poly(
         require_positive(data, request.method)
         fit = build(data)
         kernel.doubt_stranded(analysis, fit.stranded)
-        return float(fit.weights @ data.y), fit.residuals()[1]
+        residuals = left_out_residuals(fit.smoother, data.y[None])[0]
+        return float(fit.weights @ data.y), residuals * fit.weights / data.w
 
     return _plan(analysis, model, estimate, total)
 
@@ -86,6 +88,16 @@ def _build_model_calibration(
         return float(data.w @ residuals + slope * fit.predict(data.frame, fit.parameters).sum()), residuals
 
     return _plan(analysis, model, estimate, total)
+
+
+def _doubt_total(scope: Scope, x: Floats, known: float) -> None:
+    seen = scope.measure(Total(Tally.of_columns([x])))
+    estimate = float(seen.estimate[0])
+    if abs(estimate - known) > max(4 * np.sqrt(seen.variance[0]), 0.2 * abs(estimate)):
+        scope.doubt(
+            f"aux_total={known:.6g} is far from the sample's estimate of it, {estimate:.6g}. Check that it is a total, "
+            "in the same units, and of the same subset."
+        )
 
 
 def _build_ratio(
@@ -111,6 +123,8 @@ def _build_ratio(
         x = as_number(sampled_aux(request.state, request.aux[0], selection.scope.rows.index), "for a ratio").values
         if not x.min(initial=np.inf) <= known <= x.max(initial=-np.inf) and not total:
             selection.scope.doubt(f"aux_mean={known:g} lies outside the sampled values of x. Check its units.")
+        if total:
+            _doubt_total(selection.scope, x, known)
         return RatioAdjusted(tally, x, np.zeros(len(x), dtype=np.intp), np.array([[known]]), np.ones(1), False)
 
     respondents = for_respondents(request, request.design)

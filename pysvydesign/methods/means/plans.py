@@ -105,7 +105,7 @@ def _with_ratio(plan: MeanPlan, request: Request, variance: str, total: bool, cl
         ratio = FirstPhaseRatio.read(request, population, cells, total)
         design = ratio.adjust(plan.variance or request.state.design)
         return replace(plan, facts=plan.facts | population.facts, variance=design, ratio=ratio.statistic)
-    return replace(plan, ratio=partial(_ratio, request, classes, total, variance != "linearised"))
+    return replace(plan, ratio=partial(_ratio, request, plan.notes, classes, total, variance != "linearised"))
 
 
 def _build_hajek(request: Request, variance: str | None, total: bool) -> MeanPlan:
@@ -187,11 +187,17 @@ def _by_formula(formed: Poststrata, variance: str, prior: Any, fuller: bool) -> 
 
 
 def _ratio(
-    request: Request, classes: Classes | None, total: bool, plain: bool, selection: Selection, values: Tally
+    request: Request,
+    notes: list[str],
+    classes: Classes | None,
+    total: bool,
+    plain: bool,
+    selection: Selection,
+    values: Tally,
 ) -> Statistic:
     """Each domain is adjusted to its own total of aux."""
     population, scope = frames.subset_population(request), selection.scope
-    x, known = frames.Columns(request.state, scope.rows, population, request.purpose).lone_number(request.aux)
+    x, known = frames.Columns(request.state, scope.rows, population, request.purpose, notes).lone_number(request.aux)
     of_frame: Ints
     of_rows, of_frame, count = np.zeros(len(x), dtype=np.intp), np.zeros(len(known), dtype=np.intp), 1
     if classes is not None:
