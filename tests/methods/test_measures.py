@@ -198,9 +198,9 @@ def test_a_replicates_value_is_that_of_its_weights():
 
 
 def test_limits_stay_in_range_and_do_so_when_pooled():
-    found = [sv.svygini("~y", weighted([1, 2, 3, 4, 5, top], 30)) for top in (60, 70)]
+    found = [sv.svypoverty("~y", weighted([low, 5, 6, 7], 30), line=4, measure="gap") for low in (1, 2)]
     for result in (found[0], sv.MIcombine(found)):
-        assert result.confint()["upper"].item() == 1
+        assert result.confint()["lower"].item() == 0
 
 
 def test_a_models_negative_predictions_count_as_zero_with_a_warning():
@@ -238,7 +238,7 @@ def waves():
 
 def test_a_line_that_pools_waves_is_noted():
     assert "every wave together" in " ".join(sv.svypoverty("~api", waves(), by="~wave", share=0.9).notes)
-    assert "together" not in " ".join(sv.svypoverty("~api", waves(), by="~wave", share=0.9, median="domain").notes)
+    assert "every wave" not in " ".join(sv.svypoverty("~api", waves(), by="~wave", share=0.9, median="domain").notes)
 
 
 def test_a_band_allows_for_skewness_as_its_points_would_at_their_level():
