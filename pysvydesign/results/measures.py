@@ -228,7 +228,7 @@ class Distributions:
             return self, outcome
         outside = (outcome.estimate < -1e-9) | (outcome.estimate > most + 1e-9)
         noted = self._doubting(
-            outside.reshape(len(self.context.n), -1).any(axis=1),
+            outside.reshape(len(self.context.n), -1).sum(axis=1) > 0,
             "The estimate is NaN in {}: the method's raw curve falls so far that the measure leaves its range. Use "
             'a method whose curve never falls, such as "pseudo_el" or "ps".',
         )

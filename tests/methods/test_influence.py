@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import pysvydesign as sv
-from pysvydesign.estimators.cdf.model import Data, Units
+from pysvydesign.estimators.cdf.model import Data
+from pysvydesign.estimators.cdf.units import Units
 from pysvydesign.methods.cdf.chambers_dunstan import ChambersDunstan
 from pysvydesign.methods.cdf.difference import Ratio
 from pysvydesign.methods.cdf.dorfman import Dorfman

@@ -117,12 +117,17 @@ def test_the_assisted_means_are_their_formulas():
     problem, design = problem_and_design("unequal")
     x, xs, y, w = problem.x, problem.xs, problem.y, problem.w
 
-    def local_line(at):
-        return np.polyfit(xs - at, y, 1, w=np.sqrt(w * np.exp(-(((xs - at) / 5) ** 2) / 2)))[1]
+    def local_line(at, values=y, kept=True):
+        return np.polyfit(xs - at, values, 1, w=np.sqrt(kept * w * np.exp(-(((xs - at) / 5) ** 2) / 2)))[1]
 
-    residuals = y - [local_line(own) for own in xs]
+    def total(values):
+        return w @ (values - [local_line(own, values) for own in xs]) + sum(local_line(own, values) for own in x)
+
+    rows = np.eye(len(y))
+    left_out = y - [local_line(own, kept=1 - row) for own, row in zip(xs, rows, strict=True)]
+    residuals = left_out * total(rows) / w
     found = sv.svytotal("~y", design, aux="~x", method="local_poly", bandwidth=5)
-    assert float(found) == pytest.approx(w @ residuals + sum(map(local_line, x)))
+    assert float(found) == pytest.approx(total(y))
     assert found.se.item() == pytest.approx(sv.svytotal("~e", design.assign(e=residuals)).se.item())
 
     covariance = np.cov(problem.R * xs, y, aweights=w / xs)

@@ -8,7 +8,6 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.errors import SurveyError
-from pysvydesign.estimators.cdf.residual_cdf import ResidualCDF  # noqa: F401
 from pysvydesign.estimators.cdf.units import Units
 
 

@@ -5,9 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, group_sums, offsets_of
-from pysvydesign.estimators.cdf.model import Model, ResidualCDF, Units, parameter_axes
+from pysvydesign.estimators.cdf.model import Model, parameter_axes
 from pysvydesign.estimators.cdf.pointwise import grid_for, isotonic
+from pysvydesign.estimators.cdf.residual_cdf import ResidualCDF
 from pysvydesign.estimators.cdf.steps import TOLERANCE, Steps
+from pysvydesign.estimators.cdf.units import Units
 from pysvydesign.estimators.domains.base import DomainEstimator, Expectation, Linearisation
 from pysvydesign.estimators.domains.scale import Scale
 from pysvydesign.progress import progress

@@ -10,8 +10,9 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints
 from pysvydesign.design.population import CellCounts, Population, check_range
-from pysvydesign.errors import SurveyError, check_choice, check_count, listing, warn
+from pysvydesign.errors import SurveyError, check_choice, check_count, listing
 from pysvydesign.estimators.boundaries import SCHEMES
+from pysvydesign.formula.bins import warn_of_tied_cuts
 from pysvydesign.formula.columns import Number, as_number
 from pysvydesign.formula.terms import Term
 
@@ -72,10 +73,7 @@ def cut_into_classes(
         cuts = cuts[cuts < frame_values[-1]]
         if len(cuts) < count - 1:
             how = f" (scheme {scheme!r}; {count} were asked for, but cut points tied)"
-            warn(
-                f"{column.name!r} has so many equal values that cut points tie: {len(cuts) + 1} poststrata remain of "
-                f"{count}. Ask for fewer, or give cut points in poststrata=."
-            )
+            warn_of_tied_cuts(column.name, len(cuts) + 1, count)
     else:
         cuts, how = read_cuts(poststrata, scheme), ""
     counts = np.diff(np.searchsorted(frame_values, cuts, side="right"), prepend=0, append=len(frame_values))

@@ -11,7 +11,8 @@ from pysvydesign.design.population import check_range
 from pysvydesign.design.selection import read_numbers
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, check_choice, counted
-from pysvydesign.estimators.cdf.model import Curve, Units
+from pysvydesign.estimators.cdf.model import Curve
+from pysvydesign.estimators.cdf.units import Units
 from pysvydesign.formula.columns import Column, Number, as_number
 from pysvydesign.formula.matrix import ModelMatrix, parts_of
 from pysvydesign.formula.symbol import Symbol
