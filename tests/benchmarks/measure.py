@@ -8,25 +8,33 @@ import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 
 
-def fastest(task, runs=7, patience=3.0):
-    """The least of some runs' seconds. A slow task stops early."""
-    give_up, least = time.perf_counter() + patience, float("inf")
+def fastest(task, runs=7, patience=1.5, given=tuple):
+    """The least of some runs' seconds. A slow task stops early. `given` makes each run's arguments, off the clock."""
+    give_up = time.perf_counter() + patience
+    least = float("inf")
     for _ in range(runs):
+        arguments = given()
         began = time.perf_counter()
-        task()
+        task(*arguments)
         least = min(least, time.perf_counter() - began)
         if time.perf_counter() > give_up:
             break
     return least
 
 
-def allocated(task):
+def one_sort(values):
+    """The seconds of one `argsort`, which is the unit of every time in sorts."""
+    return fastest(values.argsort)
+
+
+def allocated(task, *arguments):
     """The most bytes that the task holds at once, beyond what was there before."""
     tracemalloc.start()
-    task()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+    try:
+        task(*arguments)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def peak_gigabytes():
@@ -38,6 +46,10 @@ def alone(function, *arguments):
     """Call in a new process, so that no earlier work counts towards its memory or warms its caches."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def is_chosen(name, only):
+    return not only or any(text in name for text in only)
 
 
 def table(header, rows):

@@ -1,5 +1,6 @@
 """A simulated Parquet file that would fill 10 GB as doubles."""
 
+import math
 import tempfile
 import time
 from pathlib import Path
@@ -11,7 +12,7 @@ from tests.benchmarks.surveys import REPLICATES, design_of, with_replicates
 ROWS, ROWS_AT_ONCE, STATES = 16_000_000, 250_000, 51
 
 
-def _write(path):
+def _write(path, parts):
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -19,7 +20,7 @@ def _write(path):
         return pa.Table.from_pandas(with_replicates(ROWS_AT_ONCE, STATES, seed), preserve_index=False)
 
     with parquet.ParquetWriter(path, part(0).schema) as writer:
-        for seed in range(ROWS // ROWS_AT_ONCE):
+        for seed in range(parts):
             writer.write_table(part(seed))
 
 
@@ -33,18 +34,20 @@ def _one_scan(path):
     return time.perf_counter() - began
 
 
-def _medians(path):
+def _medians(path, rows):
     began = time.perf_counter()
     medians = svyquantile("~value", design_of(path, True), 0.5, by="~region").to_frame()
     seconds = time.perf_counter() - began
-    assert len(medians) == STATES and medians["n"].sum() == ROWS and (medians["lower"] < medians["upper"]).all()
+    assert len(medians) == STATES and medians["n"].sum() == rows and (medians["lower"] < medians["upper"]).all()
     return seconds, peak_gigabytes()
 
 
 def larger_than_memory(options):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "households.parquet"
-        alone(_write, path)
-        scan, (seconds, memory) = alone(_one_scan, path), alone(_medians, path)
+        parts = math.ceil(options.scale * ROWS / ROWS_AT_ONCE)
+        alone(_write, path, parts)
+        scan = alone(_one_scan, path)
+        seconds, memory = alone(_medians, path, parts * ROWS_AT_ONCE)
     row = ["Design and medians of 51 states", f"{seconds:.0f}", times(seconds / scan), f"{memory:.2f}"]
     return table(["Task", "Seconds", "Time over DuckDB's sum of the weights by state", "Peak GB"], [row])

@@ -9,60 +9,131 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pysvydesign import SurveyDesign, svycdf, svydensity, svymean, svyquantile
-from tests.benchmarks.measure import alone, fastest, table, times
-from tests.benchmarks.surveys import SHAPES, design_of
+import pysvydesign as sv
+from tests.benchmarks.measure import alone, fastest, is_chosen, one_sort, table, times
+from tests.benchmarks.surveys import AREAS, FACTORS, MEASUREMENTS, SHAPES, design_of, known_totals, with_covariates
 
 R_SCRIPT = Path(__file__).with_name("peer_survey.R")
+RAKED = {"rake": list(FACTORS)} | {f"rake to {count:,} cells": [name, "sex", "age"] for name, count in AREAS.items()}
+#: Of the day's tasks on `acs`, those that R finishes in about 20 seconds.
+R_ON_ACS = ["cross-table test", "shares by region", "8 means by region", "rank test"]
 
 
-def _ours(shape, folder):
-    data = SHAPES[shape]()
-    data.to_parquet(folder / "rows.parquet")
-    if shape != "large":
-        data.to_csv(folder / "rows.csv", index=False)
-    values, design = data["value"].to_numpy(), design_of(data, shape == "acs")
-    points = np.quantile(values, np.arange(1, 101) / 101)
-    tasks = {
-        "design and mean": lambda: svymean("~value", design_of(data, shape == "acs")),
-        "means by region": lambda: svymean("~value", design, by="~region"),
-        "deciles": lambda: svyquantile("~value", design, np.arange(1, 10) / 10),
-        "medians by region": lambda: svyquantile("~value", design, 0.5, by="~region"),
-        "CDF at 100 points": lambda: svycdf("~value", design, at=points),
-        "CDF at every jump": lambda: svycdf("~value", design),
-        "density": lambda: svydensity("~value", design),
+def _quick_tasks(data, replicated):
+    design = design_of(data, replicated)
+    points = np.quantile(data["value"], np.arange(1, 101) / 101)
+    return {
+        "design and mean": lambda: sv.svymean("~value", design_of(data, replicated)).to_frame(),
+        "means by region": lambda: sv.svymean("~value", design, by="~region").to_frame(),
+        "deciles": lambda: sv.svyquantile("~value", design, np.arange(1, 10) / 10).to_frame(),
+        "medians by region": lambda: sv.svyquantile("~value", design, 0.5, by="~region").to_frame(),
+        "CDF at 100 points": lambda: sv.svycdf("~value", design, at=points).to_frame(),
+        "CDF at every jump": lambda: sv.svycdf("~value", design).to_frame(),
+        "density": lambda: sv.svydensity("~value", design).to_frame(),
     }
-    seconds = {name: fastest(lambda task=task: task().to_frame()) for name, task in tasks.items()}
-    return seconds, fastest(lambda: np.argsort(values))
 
 
-def _peer(program, *arguments):
-    """The peer's version and times; no times if it was not given."""
-    if program is None:
-        return {"version": "(not run)", "seconds": {}}
-    output = subprocess.run([program, *map(str, arguments)], stdout=subprocess.PIPE, text=True, check=True).stdout
-    return json.loads(output.splitlines()[-1])
+def _margins(data):
+    return {task: {name: known_totals(data, name) for name in names} for task, names in RAKED.items()}
+
+
+def _slow_tasks(data, replicated):
+    design = design_of(data, replicated)
+    covariates = " + ".join([*MEASUREMENTS, *FACTORS])
+
+    def raked_mean(margins):
+        return lambda: sv.svymean("~value", design.rake(list(margins), list(margins.values()))).to_frame()
+
+    return {
+        "linear model": lambda: sv.svyglm(f"value ~ {covariates}", design).to_frame(),
+        "logistic model": lambda: sv.svyglm(f"ill ~ {covariates}", design, family="quasibinomial").to_frame(),
+        **{task: raked_mean(margins) for task, margins in _margins(data).items()},
+        "cross-table test": lambda: sv.svychisq("~age + race", design).pvalue,
+        "shares by region": lambda: sv.svymean("~age", design, by="~region").to_frame(),
+        "8 means by region": lambda: sv.svymean(MEASUREMENTS, design, by="~region").to_frame(),
+        "rank test": lambda: sv.svyranktest("value ~ sex", design).pvalue,
+        "Table 1": lambda: sv.svysummary([*MEASUREMENTS, "age", "race"], design, by="~sex").to_frame(),
+        "Gini by region": lambda: sv.svygini("~value", design, by="~region").to_frame(),
+        "CDF with its band": lambda: sv.svycdf("~value", design).band(rng=1),
+    }
+
+
+def _write_for_r(data, path):
+    """Columns of doubles, which R reads far faster than text. A factor goes as its codes."""
+    with path.open("wb") as file:
+        for name, column in data.items():
+            values = pd.factorize(column, sort=True)[0] if name in FACTORS else column
+            np.asarray(values, dtype=float).tofile(file)
+    return {"columns": list(data), "rows": len(data)}
+
+
+def _ours(shape, is_day, options, folder):
+    """Our seconds, and those of one sort. It leaves the peers the same rows, and a plan of the same tasks."""
+    data = SHAPES[shape](options.scale)
+    plan = {"measurements": MEASUREMENTS, "factors": list(FACTORS)}
+    if is_day:
+        data = with_covariates(data)
+        margins = _margins(data).items()
+        plan["margins"] = {task: {name: list(own.values()) for name, own in each.items()} for task, each in margins}
+    tasks = (_slow_tasks if is_day else _quick_tasks)(data, shape == "acs")
+    seconds = {name: fastest(task) for name, task in tasks.items() if is_chosen(f"{shape}: {name}", options.only)}
+    if options.svy:
+        data.to_parquet(folder / "rows.parquet")
+    if options.rscript and shape != "large":
+        plan |= _write_for_r(data, folder / "rows.bin")
+    (folder / "plan.json").write_text(json.dumps(plan))
+    return seconds, one_sort(data["value"].to_numpy())
+
+
+def _peer(program, arguments, tasks):
+    """The peer's version, and its seconds for those of the tasks that it has."""
+    if program is None or not tasks:
+        return {"seconds": {}}
+    command = [program, *map(str, arguments), *tasks]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()[-1])
+
+
+def _tasks_for_r(shape, is_day, tasks):
+    if shape == "large":
+        return []
+    return [task for task in tasks if task in R_ON_ACS or not (is_day and shape == "acs")]
+
+
+def _against_peers(options, shapes, is_day):
+    rows = []
+    gains = {"svy": [], "R survey": []}
+    versions = dict.fromkeys(gains, "(not run)")
+    for shape in shapes:
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            ours, sort = alone(_ours, shape, is_day, options, folder)
+            peers = {
+                "svy": _peer(options.svy, ["-m", "tests.benchmarks.peer_svy", folder], ours),
+                "R survey": _peer(options.rscript, [R_SCRIPT, folder], _tasks_for_r(shape, is_day, ours)),
+            }
+        for task, seconds in ours.items():
+            row = [f"`{shape}`: {task}", f"{1000 * seconds:,.1f}", times(seconds / sort)]
+            for peer, found in peers.items():
+                if task not in found["seconds"]:
+                    row.append("")
+                    continue
+                gains[peer].append(found["seconds"][task] / seconds)
+                versions[peer] = found["version"]
+                row.append(times(gains[peer][-1]))
+            rows.append(row)
+    means = [f"**{times(statistics.geometric_mean(own))}**" if own else "" for own in gains.values()]
+    against = [f"Speed against {peer} {version}" for peer, version in versions.items()]
+    return table(["Task", "Milliseconds", "Time in sorts", *against], [*rows, ["**Geometric mean**", "", "", *means]])
 
 
 def race(options):
-    rows, gains, versions = [], {"svy": [], "R survey": []}, {}
-    for shape in SHAPES:
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            ours, sort = alone(_ours, shape, folder)
-            peers = {"svy": _peer(options.svy, "-m", "tests.benchmarks.peer_svy", folder / "rows.parquet")}
-            peers["R survey"] = _peer(None if shape == "large" else options.rscript, R_SCRIPT, folder / "rows.csv")
-        for task, seconds in ours.items():
-            rows.append([f"`{shape}`: {task}", f"{1000 * seconds:,.1f}", times(seconds / sort)])
-            for peer, found in peers.items():
-                if task in found["seconds"]:
-                    gains[peer].append(found["seconds"][task] / seconds)
-                    versions[peer] = found["version"]
-                rows[-1].append(times(gains[peer][-1]) if task in found["seconds"] else "")
-    rows.append(["**Geometric mean**", "", ""])
-    rows[-1] += [f"**{times(statistics.geometric_mean(own))}**" if own else "" for own in gains.values()]
-    against = [f"Speed against {peer} {versions.get(peer, '(not run)')}" for peer in gains]
-    return table(["Task", "Milliseconds", "Time in sorts", *against], rows)
+    """Means, quantiles and curves, which take milliseconds."""
+    return _against_peers(options, SHAPES, is_day=False)
+
+
+def day(options):
+    """Models, weighting and tables: the work that users wait for."""
+    return _against_peers(options, ["health", "acs"], is_day=True)
 
 
 def _small(folder):
@@ -70,14 +141,14 @@ def _small(folder):
     population = pd.DataFrame({"size": rng.gamma(2, 150, 400)})
     sample = population.sample(50, random_state=rng).assign(weight=8.0, units=400)
     sample["value"] = 3 * sample["size"] + 8 * np.sqrt(sample["size"]) * rng.normal(size=50)
-    sample.to_csv(folder / "rows.csv", index=False)
-    population.to_csv(folder / "population.csv", index=False)
+    plan = _write_for_r(sample, folder / "rows.bin") | {"sizes": population["size"].tolist()}
+    (folder / "plan.json").write_text(json.dumps(plan))
     points = np.quantile(sample["value"], np.arange(1, 12) / 12)
 
     def fifty_times():
         for _ in range(50):
-            design = SurveyDesign(sample, weights="~weight", fpc="~units", population=population)
-            svycdf("~value", design, aux="~size", method="ps", at=points)
+            design = sv.SurveyDesign(sample, weights="~weight", fpc="~units", population=population)
+            sv.svycdf("~value", design, aux="~size", method="ps", at=points)
 
     return fastest(fifty_times) / 50
 
@@ -86,7 +157,7 @@ def small_sample(options):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         ours = alone(_small, folder)
-        theirs = _peer(options.rscript, R_SCRIPT, folder / "rows.csv", folder / "population.csv")["seconds"]
+        theirs = _peer(options.rscript, [R_SCRIPT, folder], ["small"])["seconds"]
     row = ["Design and `ps` CDF at 11 points, n = 50", f"{1000 * ours:.2f}"]
     return table(
         ["Task", "Milliseconds", "Speed against R survey"], [[*row, times(theirs["small"] / ours) if theirs else ""]]
