@@ -40,7 +40,7 @@ def svycrosstab(
     percent
         What sums to 100: each `"row"`, each `"column"`, or every `"cell"` together.
     method
-        The limits, as in `svyciprop`: `"logit"`, or Korn and Graubard's `"beta"`.
+        The limits: `"logit"`, which are `svyciprop`'s `"xlogit"`, or Korn and Graubard's `"beta"`.
     test
         Whether to test independence, by Rao and Scott's F.
     inference

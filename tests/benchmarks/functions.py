@@ -183,7 +183,7 @@ _FUNCTIONS = [
     ),
     Task("`svyqdiff`", lambda design: _gaps(design).to_frame()),
     Task("`svyboxplot`", lambda design: sv.svyboxplot("value ~ race", design, ax=_axes())),
-    Task("`svyplot`", lambda design: sv.svyplot("value ~ size", design, ax=_axes(), kind="hex")),
+    Task("`svyplot`", lambda design: sv.svyplot("value ~ size", design, ax=_axes(), kind="hex"), rows=5000),
     Task("`svyqqplot`", lambda design: sv.svyqqplot("~value", design, ax=_axes())),
 ]
 
@@ -221,11 +221,13 @@ _DESIGNS = [
         "`read_survey`, fixed width",
         lambda path: sv.read_survey(path, layout={"region": (1, 2), "weight": (3, 12)}),
         lambda sample: sample.file(".dat", _fixed_width),
+        5000,
     ),
     Task(
         "`read_survey`, zipped text with types",
         lambda path: sv.read_survey(path, dtype={"region": str}),
         lambda sample: sample.file(".csv.zip", lambda data, path: data.to_csv(path, index=False)),
+        2000,
     ),
 ]
 
@@ -253,11 +255,14 @@ _MODELS = [
     Task("`ModelEstimates.residuals`", lambda fit: fit.residuals(), _on(lambda own: sv.svyrq("value ~ x1", own))),
     Task("`GLMEstimates.residuals`", lambda fit: fit.residuals(), _on(_logistic)),
     Task("`CoxEstimates.residuals`", lambda fit: fit.residuals(), _on(_cox)),
-    Task("`CoxEstimates.predict` of curves", lambda fit: fit.predict(_NEW_ROWS, type="curve").to_frame(), _on(_cox)),
+    Task(
+        "`CoxEstimates.predict` of curves", lambda fit: fit.predict(_NEW_ROWS, type="curve").to_frame(), _on(_cox), 4000
+    ),
     Task(
         "`ModelEstimates.predict` and `PredictedEstimates.to_frame`, for every row",
         lambda given: given[0].predict(given[1]).to_frame(),
         lambda sample: (_multinomial(sample.design), sample.data),
+        2000,
     ),
     Task(
         "`PredictedEstimates.band`",
@@ -303,7 +308,7 @@ _EXPORTS = [
         for name in ("to_html", "to_latex", "to_markdown")
     ),
     _exporting("`Exportable.to_excel`, `Table.to_excel`", lambda cdf, folder: cdf.to_excel(folder / "a.xlsx"), 100),
-    _exporting("`Exportable.to_word`, `Table.to_word`", lambda cdf, folder: cdf.to_word(folder / "a.docx"), 100),
+    _exporting("`Exportable.to_word`, `Table.to_word`", lambda cdf, folder: cdf.to_word(folder / "a.docx"), 30),
     _exporting("`write_report`", lambda cdf, folder: sv.write_report(folder / "a.html", cdf), 300),
 ]
 

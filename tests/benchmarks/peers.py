@@ -33,8 +33,10 @@ def _quick_tasks(data, replicated):
     }
 
 
-def _margins(data):
-    return {task: {name: known_totals(data, name) for name in names} for task, names in RAKED.items()}
+def _margins(data, replicated):
+    """Many cells are raked without replicates, which would multiply a slow peer's time by 80."""
+    tasks = ["rake"] if replicated else RAKED
+    return {task: {name: known_totals(data, name) for name in RAKED[task]} for task in tasks}
 
 
 def _slow_tasks(data, replicated):
@@ -47,7 +49,7 @@ def _slow_tasks(data, replicated):
     return {
         "linear model": lambda: sv.svyglm(f"value ~ {covariates}", design).to_frame(),
         "logistic model": lambda: sv.svyglm(f"ill ~ {covariates}", design, family="quasibinomial").to_frame(),
-        **{task: raked_mean(margins) for task, margins in _margins(data).items()},
+        **{task: raked_mean(margins) for task, margins in _margins(data, replicated).items()},
         "cross-table test": lambda: sv.svychisq("~age + race", design).pvalue,
         "shares by region": lambda: sv.svymean("~age", design, by="~region").to_frame(),
         "8 means by region": lambda: sv.svymean(MEASUREMENTS, design, by="~region").to_frame(),
@@ -73,7 +75,7 @@ def _ours(shape, is_day, options, folder):
     plan = {"measurements": MEASUREMENTS, "factors": list(FACTORS)}
     if is_day:
         data = with_covariates(data)
-        margins = _margins(data).items()
+        margins = _margins(data, shape == "acs").items()
         plan["margins"] = {task: {name: list(own.values()) for name, own in each.items()} for task, each in margins}
     tasks = (_slow_tasks if is_day else _quick_tasks)(data, shape == "acs")
     seconds = {name: fastest(task) for name, task in tasks.items() if is_chosen(f"{shape}: {name}", options.only)}
