@@ -43,8 +43,9 @@ def _cost(task, sample):
     def given():
         return [task.given(sample)]
 
-    memory = allocated(task.run, *given())
-    return np.array([fastest(task.run, runs=5, patience=0.15, given=given), memory])
+    seconds = fastest(task.run, runs=5, patience=0.15, given=given)
+    # Second, so that what a design works out once and keeps counts at neither size.
+    return np.array([seconds, allocated(task.run, *given())])
 
 
 def _growth_rows(options):
