@@ -26,7 +26,7 @@ def _with_aux(method, scale):
         return svycdf("~value", design, aux="~size", method=method, at=at).to_frame()
 
     sort = one_sort(size)
-    given, default = (fastest(lambda at=at: estimate(at), runs=3, patience=1) / sort for at in (points, None))
+    given, default = (fastest(lambda at=at: estimate(at), runs=3) / sort for at in (points, None))
     return given, default, peak_gigabytes()
 
 
@@ -56,7 +56,7 @@ def _by_group(method, units):
         design = SurveyDesign(sample, strata="~group", fpc="~units", population=population)
         return svydomaincdf("~value", design, by="~tract", method=method, at=points).to_frame()
 
-    return fastest(estimate, runs=3, patience=1), peak_gigabytes()
+    return fastest(estimate, runs=3), peak_gigabytes()
 
 
 def small_domains(options):

@@ -1,11 +1,13 @@
 """The clock and the memory gauge. It needs only the standard library, so that a peer's interpreter can use it."""
 
 import multiprocessing
+import re
 import resource
 import sys
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 
 def fastest(task, runs=7, patience=1.5, given=tuple):
@@ -39,6 +41,8 @@ def allocated(task, *arguments):
 
 def peak_gigabytes():
     """This process's largest resident size, data and interpreter included."""
+    if sys.platform == "linux":  # where getrusage starts from the size of the parent process
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
