@@ -93,13 +93,22 @@ def _stacked_frame(states: Mapping[Any, State], column: str) -> pd.DataFrame:
             raise SurveyError(f"{label!r} already has a column {column!r}. Choose another name with column=.")
         if not frame.columns.is_unique:
             raise SurveyError(f"{label!r} has two columns of one name. Rename or drop the extra ones.")
+    names = dict.fromkeys(name for frame in frames for name in frame)
+    frames = _without_blanks(frames)
     stacked = pd.concat(frames, ignore_index=True)
     sizes = [len(frame) for frame in frames]
     waves = pd.Categorical.from_codes(
         np.repeat(np.arange(len(frames)), sizes), pd.Index(list(states), tupleize_cols=False)
     )
-    columns = {name: _with_categories(stacked[name], [own[name] for own in frames if name in own]) for name in stacked}
+    columns = {name: _with_categories(stacked[name], [own[name] for own in frames if name in own]) for name in names}
     return pd.DataFrame(columns | {column: waves})
+
+
+def _without_blanks(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """A question that one wave did not ask may have any type there, which must not decide the stacked column's."""
+    blanks = [{name for name in frame if frame[name].isna().all()} for frame in frames]
+    answered = {name for frame, blank in zip(frames, blanks, strict=True) for name in frame if name not in blank}
+    return [frame.drop(columns=list(blank & answered)) for frame, blank in zip(frames, blanks, strict=True)]
 
 
 def _mixes_codes(parts: list[pd.Series]) -> bool:
@@ -111,8 +120,7 @@ def _mixes_codes(parts: list[pd.Series]) -> bool:
 
 def _with_categories(stacked: pd.Series, parts: list[pd.Series]) -> pd.Series:
     """pandas forgets the categories, their order and a file's numbers for them, unless every part has the same."""
-    parts = [own for own in parts if own.dtype == "category" or own.notna().any()]  # a blank column has any type
-    if stacked.dtype == "category" or not parts or not all(own.dtype == "category" for own in parts):
+    if stacked.dtype == "category" or not all(own.dtype == "category" for own in parts):
         return stacked
     lists = [own.cat.categories.tolist() for own in parts]
     labels = list(dict.fromkeys(label for own in lists for label in own))
