@@ -9,17 +9,20 @@ import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+#: A first run may pay for imports, so it stands alone only if it takes more seconds than this.
+_LONGER_THAN_IMPORTS = 4
+
 
 def fastest(task, runs=7, patience=1.5, given=tuple):
     """The least of some runs' seconds. A slow task stops early. `given` makes each run's arguments, off the clock."""
     give_up = time.perf_counter() + patience
     least = float("inf")
-    for _ in range(runs):
+    for run in range(runs):
         arguments = given()
         began = time.perf_counter()
         task(*arguments)
         least = min(least, time.perf_counter() - began)
-        if time.perf_counter() > give_up:
+        if time.perf_counter() > give_up and (run or least > _LONGER_THAN_IMPORTS):
             break
     return least
 

@@ -59,5 +59,10 @@ for task, margins in plan.get("margins", {}).items():
     by_label = {name: dict(zip(data[name].unique().sort(), own, strict=True)) for name, own in margins.items()}
     tasks[task] = partial(raked_mean, by_label)
 
+# svy imports much on first use, which must not count against a task that is run only once.
+few = svy.Sample(data.head(500), svy.Design(wgt=design.wgt))
+few.estimation.mean("value")
+if "ill" in data.columns:
+    few.glm.fit("ill", x=measurements, family="binomial")
 seconds = {name: fastest(tasks[name]) for name in sys.argv[2:] if name in tasks}
 print(json.dumps({"version": svy.__version__, "seconds": seconds}))
