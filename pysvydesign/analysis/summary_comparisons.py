@@ -21,11 +21,12 @@ _LEAST_RELATIVE_ERROR = 1e-9
 
 
 def standardised_difference(rows: TableRows, described: Described) -> float:
-    cells = described.cells[described.cells["place"] >= rows.overall]
+    cells = described.cells
+    in_groups = cells["place"].to_numpy() >= rows.overall
     if not described.is_share:
-        variances = cells["sd"].to_numpy() ** 2
-        return _mean_distance(cells["mean"].to_numpy()[:, None], variances[:, None, None])
-    shares = cells["estimate"].to_numpy().reshape(rows.groups, -1)
+        variances = cells["sd"].to_numpy()[in_groups] ** 2
+        return _mean_distance(cells["mean"].to_numpy()[in_groups, None], variances[:, None, None])
+    shares = cells["estimate"].to_numpy()[in_groups].reshape(rows.groups, -1)
     if described.kind == "trait":
         shares = np.hstack([1 - shares, shares])
     return _mean_distance(shares, np.array([np.diag(own) - np.outer(own, own) for own in shares]))
@@ -106,7 +107,7 @@ def _of_categories(rows: TableRows, variable: Variable, column: Factor) -> float
 
 def _of_means(variable: Variable, by_group: Estimates) -> float | None:
     scope = variable.answered.together.scope
-    means = by_group.estimate.to_numpy()
+    means = by_group.record.estimate
     terms = len(means) - 1
     df = float(scope.df[0]) - terms
     if df < terms or _has_lonely_strata(scope.design):

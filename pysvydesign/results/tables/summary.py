@@ -17,7 +17,7 @@ from pysvydesign.summary import Summary
 
 Statistic: TypeAlias = Literal["mean_se", "mean_sd", "median"]
 _CAPTIONS = {"mean_se": "mean (SE)", "mean_sd": "mean (SD)", "median": "median (Q1, Q3)"}
-_COLUMNS = ["variable", "category", "group", "n", "missing", "estimate", "se", "sd", "q1", "q3", "df"]
+_NUMBERS = ["n", "missing", "estimate", "se", "sd", "q1", "q3", "df"]
 
 
 @dataclass(frozen=True)
@@ -65,19 +65,34 @@ class SummaryTable(Exportable):
         """Rows that are in no group, and tests that could not be made."""
         return tuple(self._notes)
 
-    def _tidy(self, variable: Described) -> pd.DataFrame:
-        groups = pd.Series([self._groups[place][0] for place in variable.cells["place"]], dtype=object)
-        return variable.cells.assign(variable=variable.name, group=groups).reindex(columns=_COLUMNS)
+    def _stacked(self, name: str, dtype: Any = None) -> Any:
+        """A column of every variable's cells; NaN for a variable without it."""
+        tables = [own.cells for own in self._variables]
+        return np.concatenate(
+            [own[name].to_numpy(dtype) if name in own else np.full(len(own), np.nan) for own in tables]
+        )
+
+    def _repeated(self, by_variable: list[Any]) -> Any:
+        return np.repeat(by_variable, [len(own.cells) for own in self._variables])
+
+    def _keys(self) -> dict[str, Any]:
+        return {
+            "variable": self._repeated([own.name for own in self._variables]),
+            "category": pd.Series(self._stacked("category", object), dtype=object),
+            "group": pd.Series([self._groups[place][0] for place in self._stacked("place")], dtype=object),
+        }
 
     def to_frame(self) -> pd.DataFrame:
         """Every digit: a row for each variable, category and group. `n` and `missing` count rows."""
-        frames = [self._tidy(own).assign(pvalue=own.pvalue, smd=own.smd) for own in self._variables]
-        return pd.concat([frame.astype({"category": object}) for frame in frames], ignore_index=True)
+        columns = self._keys() | {name: self._stacked(name) for name in _NUMBERS}
+        columns["pvalue"] = self._repeated([own.pvalue for own in self._variables])
+        columns["smd"] = self._repeated([own.smd for own in self._variables])
+        return pd.DataFrame(columns)
 
     def reliability(self, *, cv: Thresholds = None) -> pd.DataFrame:
         """Whether each cell is fit to publish, as in any result's `reliability`."""
-        frames = [self._tidy(own)[_COLUMNS[:3]].assign(**own.verdicts(cv)) for own in self._variables]
-        return pd.concat([frame.astype({"category": object}) for frame in frames], ignore_index=True)
+        verdicts = pd.concat([pd.DataFrame(own.verdicts(cv)) for own in self._variables], ignore_index=True)
+        return pd.DataFrame(self._keys()).join(verdicts)
 
     def summary(self) -> Summary:
         """The table."""
