@@ -277,18 +277,18 @@ _MODELS = [
 
 #: A curve at every jump has as many estimates as the sample has rows.
 _CURVES = [
-    Task("`WithMeasures.mean`", lambda cdf: cdf.mean().to_frame(), _on(_cdf)),
-    Task("`WithMeasures.gini`", lambda cdf: cdf.gini().to_frame(), _on(_cdf)),
-    Task("`WithMeasures.inequality`", lambda cdf: cdf.inequality().to_frame(), _on(_cdf)),
-    Task("`WithMeasures.lorenz`", lambda cdf: cdf.lorenz().to_frame(), _on(_cdf)),
-    Task("`WithMeasures.poverty`", lambda cdf: cdf.poverty().to_frame(), _on(_cdf)),
+    Task("`CDFEstimates.mean`", lambda cdf: cdf.mean().to_frame(), _on(_cdf)),
+    Task("`CDFEstimates.gini`", lambda cdf: cdf.gini().to_frame(), _on(_cdf)),
+    Task("`CDFEstimates.inequality`", lambda cdf: cdf.inequality().to_frame(), _on(_cdf)),
+    Task("`CDFEstimates.lorenz`", lambda cdf: cdf.lorenz().to_frame(), _on(_cdf)),
+    Task("`CDFEstimates.poverty`", lambda cdf: cdf.poverty().to_frame(), _on(_cdf)),
     Task("`LorenzEstimates.band`", lambda curve: curve.band(rng=1), _on(lambda own: sv.svylorenz("~value", own))),
     Task("`QuantileGaps.band`", lambda gaps: gaps.band(rng=1), _on(_gaps)),
     Task("`QuantileGaps.dominance`", lambda gaps: gaps.dominance(), _on(_gaps)),
     Task("`SurvivalEstimates.quantile`", lambda curves: curves.quantile(0.1).to_frame(), _on(_survival)),
     Task("`SurvivalEstimates.plot`", lambda curves: curves.plot(ax=_axes()), _on(_survival)),
     Task("`band` of survival curves", lambda curves: curves.band(rng=1), _on(_survival)),
-    Task("`StepEstimates.plot`", lambda cdf: cdf.plot(ax=_axes()), _on(_cdf)),
+    Task("`CDFEstimates.plot`", lambda cdf: cdf.plot(ax=_axes()), _on(_cdf)),
     Task(
         "`coef`, `SE`, `cv`, `confint`",
         lambda cdf: [own(cdf) for own in (sv.coef, sv.SE, sv.cv, sv.confint)],
@@ -306,13 +306,13 @@ def _exporting(name, export, rows):
 
 #: Of a CDF at every jump. Each line of a table is formatted alone, so these take fewer rows.
 _EXPORTS = [
-    _exporting("`Exportable.formatted`, `Table.to_frame`", lambda cdf, _: cdf.formatted().to_frame(), 300),
+    _exporting("`Estimates.formatted`, `Table.to_frame`", lambda cdf, _: cdf.formatted().to_frame(), 300),
     *(
-        _exporting(f"`Exportable.{name}`, `Table.{name}`", lambda cdf, _, name=name: getattr(cdf, name)(), 300)
+        _exporting(f"`Estimates.{name}`, `Table.{name}`", lambda cdf, _, name=name: getattr(cdf, name)(), 300)
         for name in ("to_html", "to_latex", "to_markdown")
     ),
-    _exporting("`Exportable.to_excel`, `Table.to_excel`", lambda cdf, folder: cdf.to_excel(folder / "a.xlsx"), 100),
-    _exporting("`Exportable.to_word`, `Table.to_word`", lambda cdf, folder: cdf.to_word(folder / "a.docx"), 30),
+    _exporting("`Estimates.to_excel`, `Table.to_excel`", lambda cdf, folder: cdf.to_excel(folder / "a.xlsx"), 100),
+    _exporting("`Estimates.to_word`, `Table.to_word`", lambda cdf, folder: cdf.to_word(folder / "a.docx"), 30),
     _exporting("`write_report`", lambda cdf, folder: sv.write_report(folder / "a.html", cdf), 300),
 ]
 
@@ -362,11 +362,23 @@ def unreleased():
     return found
 
 
+def _definer(owner, member):
+    return next(own.__name__ for own in owner.__mro__ if member in vars(own))
+
+
+def _as_defined(name):
+    """A task may name a member by any result that inherits it."""
+    owner, _, member = name.rpartition(".")
+    if owner in sv.results.__all__:
+        return f"{_definer(getattr(sv.results, owner), member)}.{member}"
+    return name
+
+
 def _unreleased_members(owner, released):
     for_users = [name for name in dir(owner) if not name.startswith("_")]
     found = set()
     for member in set(for_users) - set(released.get(owner.__name__, ())):
-        definer = next(own.__name__ for own in owner.__mro__ if member in vars(own))
+        definer = _definer(owner, member)
         if member not in released.get(definer, ()):
             found.add(f"{definer}.{member}")
     return found
@@ -376,4 +388,4 @@ def left_out():
     """Those that have no task, and are not listed as needing none."""
     measured = {name for task in TASKS for name in re.findall(r"`(.+?)`", task.name)}
     exempt = {f"{owner}.{name}".lstrip(".") for owner, names in NOT_BY_ROW.items() for name in names.split()}
-    return sorted(unreleased() - measured - exempt)
+    return sorted(unreleased() - {_as_defined(name) for name in measured | exempt})
