@@ -63,8 +63,13 @@ def name_of_test(rows: TableRows, described: Described) -> str:
 def require_testable(group: Factor, variable: Variable, described: Described) -> None:
     if (empty := np.flatnonzero(variable.answered.apart.scope.sizes == 0)).size:
         raise SurveyError(f"It has no value where {group.name} is {listing(group.labels[empty])}.")
-    counts = described.cells["n"]
-    if described.is_share and ((counts == described.cells["rows"]).all() or not counts.any()):
+    if isinstance(variable.column, Factor):
+        counts = described.cells["n"]
+        is_constant = (counts == described.cells["rows"]).all() or not counts.any()
+    else:  # a model would test its rounding errors
+        values = variable.answered.together.scope.rows.take(variable.column.values)
+        is_constant = np.ptp(values) <= 1e-14 * np.abs(values).max()
+    if is_constant:
         raise SurveyError("It has the same value in every row.")
 
 

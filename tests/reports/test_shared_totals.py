@@ -66,3 +66,10 @@ def test_replicates_are_read_once_unless_their_totals_would_be_too_many(monkeypa
     apart = sv.svysummary("~whole + amount + kind", stored(), by="~three").to_frame()
     assert len(passes) == 1 + 3
     pd.testing.assert_frame_equal(apart, together, rtol=1e-12)
+
+
+@pytest.mark.parametrize("by", ["~two", "~three"])
+def test_a_constant_measurement_gets_no_p_value(by):
+    with pytest.warns(sv.SurveyWarning, match="No p-value for fee. It has the same value in every row."):
+        table = sv.svysummary("~fee", clustered().assign(fee=np.full(300, 3.5)), by=by)
+    assert table.to_frame()["pvalue"].isna().all()
