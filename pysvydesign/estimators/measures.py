@@ -90,6 +90,8 @@ class Outcome:
     mse: Floats | None = None
     #: Where each domain's estimate rests on its own rows: their scope, and the statistic that has their influence.
     measured_as: tuple[Scope, Statistic] | None = None
+    #: An error that the influence values do not see, and that robust limits allow for.
+    rounding: Floats | None = None
 
 
 class Source(ABC):

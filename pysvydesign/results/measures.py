@@ -16,6 +16,7 @@ from pysvydesign.estimators.inequality import AtLine, Incomes, Linear
 from pysvydesign.estimators.measures import Anchoring, Measure, Outcome, Source
 from pysvydesign.results.benchmarking import benchmarked
 from pysvydesign.results.bounded import BoundedEstimates
+from pysvydesign.results.cuts import HEAPED, CutWatch
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.inference import Basis, basis_of, share_basis
 from pysvydesign.results.layout import Context, Layout
@@ -55,8 +56,6 @@ _POVERTY: dict[str, tuple[str, str, Callable[[Incomes, float], AtLine]]] = {
 }
 
 _MOST_BELOW_ZERO = 0.02  # of a domain, that a model may predict there without a warning
-_MOST_MISPLACED = 0.1  # of a share ratio's group, that ties may move without a warning
-_LEAST_HEAP = 5  # rows
 _UNDEFINED = "The estimate is NaN in {}: its denominator is zero, or a group that it compares is empty."
 
 
@@ -211,6 +210,9 @@ class Distributions:
             )
         else:
             basis = basis_of(context, *outcome.measured_as, outcome.estimate, se, scale, interval)
+            if context.robust and outcome.rounding is not None:
+                error = np.hypot(basis.options["error"], outcome.rounding * (se > 0))
+                basis = replace(basis, options=basis.options | {"error": error})
         extra = columns | (extra or {})
         return kind(title, basis.context, layout, outcome.estimate, se, covariance, extra=extra, **basis.options)
 
@@ -240,18 +242,6 @@ class Distributions:
         facts = {"Measure": "the mean of the estimated distribution"}
         return noted._bounded(np.inf, "Mean", facts, outcome)
 
-    def _watching_ties(self, measure: Measure, cuts: tuple[float, float]) -> tuple[Measure, Bools]:
-        """A share ratio that also marks the domains where ties leave one of its groups far from its proper size."""
-        is_heaped = np.zeros(len(self.context.n), dtype=bool)
-
-        def compute(domain: int, incomes: Incomes) -> Linear:
-            for p in () if incomes.is_curve else cuts:
-                most = max(_MOST_MISPLACED * min(p, 1 - p), _LEAST_HEAP / self.context.n[domain])
-                is_heaped[domain] |= inequality.misplaced(incomes, p) > most
-            return measure.compute(domain, incomes)
-
-        return replace(measure, compute=compute), is_heaped
-
     def inequality(self, name: InequalityMeasure, epsilon: float | None) -> Estimates:
         check_choice("measure", name, [*_INEQUALITY, "atkinson"])
         if name == "atkinson":
@@ -268,17 +258,14 @@ class Distributions:
             self._require_logs(title, allows_zero=name == "theil" or (epsilon or 1) < 1)
         labels = ("decile", np.arange(1, 11)) if name == "decile_shares" else None
         measure = _everywhere(compute, outputs=10 if labels else 1, smooth=name not in _RATIO_CUTS, logs=logs)
-        is_heaped = np.empty(0, dtype=bool)
+        with_debts = "the measure can leave its usual range, and is NaN unless the total is positive"
         if name in _RATIO_CUTS:
-            measure, is_heaped = self._watching_ties(measure, _RATIO_CUTS[name])
-        noted, outcome = self._of_amounts(
-            measure, "the measure can leave its usual range, and is NaN unless the total is positive"
-        )
-        noted = noted._doubting(
-            is_heaped,
-            "In {}, many rows tie at a quantile, as at a top code. Eurostat's rule counts them all as below it, which "
-            'makes the ratio too small, or NaN if none is above. measure="decile_shares" splits them.',
-        )
+            cuts = CutWatch(measure, _RATIO_CUTS[name], self.context.n, len(self.variables))
+            noted, outcome = self._of_amounts(replace(measure, compute=cuts.compute), with_debts)
+            outcome = replace(outcome, rounding=cuts.rounding.ravel())
+            noted = noted._doubting(cuts.is_heaped, HEAPED)
+        else:
+            noted, outcome = self._of_amounts(measure, with_debts)
         if self.counts_bias:
             noted = noted._noting(
                 "Caution: the model gives every domain much the same spread, so this says little of how domains "

@@ -178,6 +178,15 @@ def test_a_curves_share_ratio_splits_the_mass_at_its_cuts(measure, cuts):
         np.testing.assert_allclose(F.inequality(measure).estimate, (1 - below_top) / bottom)
 
 
+def test_a_share_ratios_robust_limits_reach_the_ratio_that_splits_its_cuts():
+    """Three rows tie at the cut, so the top tenth has only 8 of 100. The standard error does not see that."""
+    y = np.linspace(100, 101, 100)
+    y[89:92] = y[89]
+    bottom, below_top = sv.svylorenz("~y", weighted(y, 50), [0.4, 0.9]).estimate
+    found = sv.svyinequality("~y", weighted(y, 50), "palma").to_frame().iloc[0]
+    assert found["estimate"] + 10 * found["se"] < (1 - below_top) / bottom < found["upper"]
+
+
 def test_a_top_code_is_warned_of_and_gives_no_ratio_of_zero():
     with pytest.warns(sv.SurveyWarning) as seen:
         found = sv.svyqsr("~pmin(api00, 700)", build("strat"))

@@ -134,7 +134,11 @@ def test_the_assisted_means_are_their_formulas():
     slope = covariance[0, 1] / covariance[0, 0] * problem.R
     found = sv.svymean("~y", design, aux="~x", method="model_calibration", q="~I(1 / x)")
     assert float(found) == pytest.approx((w @ y - slope * (w @ xs - x.sum())) / 120)
-    assert found.se.item() == pytest.approx(sv.svytotal("~e", design.assign(e=y - slope * xs)).se.item() / 120)
+    e = y - slope * xs
+    centred = xs - np.average(xs, weights=w / xs)
+    g = 1 + (x.sum() - w @ xs) * centred / xs / (w / xs @ centred**2)
+    e += (g - 1) * (e - np.average(e, weights=w / xs))
+    assert found.se.item() == pytest.approx(sv.svytotal("~e", design.assign(e=e)).se.item() / 120)
 
 
 def test_calibration_with_q_is_its_formula():

@@ -85,7 +85,13 @@ def _build_model_calibration(
         centred = fit.fitted - np.average(fit.fitted, weights=weights)
         slope = (weights * centred) @ data.y / (weights @ centred**2) if np.ptp(fit.fitted) else 1.0
         residuals = data.y - slope * fit.fitted
-        return float(data.w @ residuals + slope * fit.predict(data.frame, fit.parameters).sum()), residuals
+        shortfall = fit.predict(data.frame, fit.parameters).sum() - data.w @ fit.fitted
+        estimated = float(data.w @ data.y + slope * shortfall)
+        if not np.ptp(fit.fitted):
+            return estimated, residuals
+        # The slope's own error counts by how far the sample's predictions fall short, as g-weights have it.
+        moved = shortfall * (weights / data.w) * centred / (weights @ centred**2)
+        return estimated, residuals + moved * (residuals - np.average(residuals, weights=weights))
 
     return _plan(analysis, model, estimate, total)
 
