@@ -214,7 +214,7 @@ _DESIGNS = [
         "`SurveyDesign.adjust_nonresponse` by propensity",
         lambda design: _mean(design.adjust_nonresponse("answered", propensity="~x1 + sex")),
     ),
-    Task("`rake` with bounds on the weights", _raked(bounds=(5, 900), bounds_const=True), _whole),
+    Task("`rake` with bounds that bind", _raked(bounds=(40, 400), bounds_const=True), _whole),
     Task("`rake` with fixed rows", _raked(fixed="x1 > 2"), _whole),
     Task("`calibrate` with a variance", _calibrated, _whole),
     Task("`trim_weights` by region", lambda design: _mean(design.trim_weights(upper=400, by="~region"))),
@@ -296,7 +296,7 @@ _CURVES = [
     ),
     Task("`vcov`", sv.vcov, _on(lambda design: sv.svycdf("~value", design, at=np.arange(15, 35)))),
     Task("`Estimates.test`", lambda cdf: cdf.test(0.5), _on(_cdf), 2000),
-    Task("`Estimates.reliability`", lambda cdf: cdf.reliability(), _on(_cdf), 2000),
+    Task("`Estimates.reliability`", lambda cdf: cdf.reliability(), _on(_cdf)),
 ]
 
 
@@ -323,7 +323,6 @@ TASKS = [
     *_MODELS,
     *_CURVES,
     *_EXPORTS,
-    Task("`argsort` alone", np.argsort, lambda sample: sample.data["value"].to_numpy()),
 ]
 
 #: These read only a few estimates that are already made, or are steps of a function above.
