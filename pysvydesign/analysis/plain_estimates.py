@@ -58,4 +58,6 @@ def estimates_of(
     )
     se = np.sqrt(measured.variance)
     basis = basis_of(context, scope, statistic, estimate, se, scale, interval, is_named)
+    if statistic.bias is not None:
+        basis = basis.counting_bias(se, statistic.bias.ravel())
     return Estimates(title, basis.context, layout, estimate, se, covariance_of(measured), extra=extra, **basis.options)

@@ -25,6 +25,13 @@ class Basis:
     context: Context
     options: dict[str, Any] = field(default_factory=dict)
 
+    def counting_bias(self, se: Floats, bias: Floats) -> "Basis":
+        how = self.context.facts.get("Intervals", "Wald")
+        error = np.hypot(self.options.get("error", se), bias)
+        return Basis(
+            _described(self.context, f"{how}, and widened for the estimated bias"), self.options | {"error": error}
+        )
+
 
 def share_basis(
     context: Context,

@@ -36,6 +36,8 @@ class Statistic(ABC):
     refit: Callable[[Floats], Floats] | None = None
     #: Its (replicates, domains, outputs) values, where the estimator has found them for all replicates together.
     replicated: Floats | None = None
+    #: Its (domains, outputs) bias, where the estimator can measure one. Limits and tests count it beside the variance.
+    bias: Floats | None = None
 
     @abstractmethod
     def value(self, totals: Floats, domain: Ints) -> Floats: ...

@@ -42,3 +42,28 @@ def test_the_errors_are_the_real_ones_where_large_hospitals_fit_themselves(share
     estimate, se, lower, upper = np.moveaxis(found, -1, 0)
     np.testing.assert_allclose(np.sqrt((se**2).mean(axis=0)), estimate.std(axis=0), rtol=0.15)
     assert ((lower <= truth) & (truth <= upper)).mean(axis=0).min() >= 0.92
+
+
+@pytest.mark.parametrize("inference", ["robust", "classical"])
+@pytest.mark.parametrize("function", [sv.svymean, sv.svytotal])
+def test_the_limits_of_a_mean_count_a_tail_that_no_row_reaches(function, inference):
+    frame = pd.DataFrame({"x": np.append(np.linspace(1, 30, 198), [900, 1000]), "g": np.arange(200) % 2})
+    frame["y"] = 7 + 2 * frame.x
+    design = sv.SurveyDesign(frame[:198:3], fpc=200, population=frame)
+    found = function("~y", design, by="~g", aux="~x", method="local_poly", bandwidth=5, inference=inference)
+    truth = frame.groupby("g").y.agg("mean" if function is sv.svymean else "sum").to_numpy()
+    # On a straight line the residuals are zero, and the estimated bias is the whole error.
+    np.testing.assert_allclose(found.record.error, truth - found.estimate, rtol=1e-6)
+    assert (found.confint()["upper"] > truth).all()
+    assert "estimated bias" in str(found.summary())
+
+
+@pytest.mark.slow
+def test_the_mean_covers_on_the_long_tail_of_the_farms(shared_data):
+    farms = pd.read_csv(shared_data / "pop_agpop.csv.gz").query("acres87 > 0 and acres92 >= 0")
+    covered = []
+    for seed in range(300):
+        design = sv.SurveyDesign(farms.sample(200, random_state=seed), fpc=len(farms), population=farms)
+        lower, upper = sv.svymean("~acres92", design, aux="~acres87", method="local_poly").confint().iloc[0]
+        covered.append(lower <= farms.acres92.mean() <= upper)
+    assert np.mean(covered) >= 0.92

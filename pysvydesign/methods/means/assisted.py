@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,21 +28,31 @@ from pysvydesign.methods.record import Method
 from pysvydesign.variance.contract import Scope, Statistic, Total
 from pysvydesign.variance.tally import Tally
 
-#: From one domain's data, to its total of y and the residuals whose weighted sum has that total's variance.
-_Total = Callable[[Data], tuple[float, Floats]]
+
+class _Total(NamedTuple):
+    """One domain's total of y."""
+
+    value: float
+    #: Their weighted sum has the total's variance.
+    residuals: Floats
+    bias: float = 0.0
 
 
-def _plan(analysis: Analysis, model: WorkingModel, estimate: _Total, total: bool) -> MeanPlan:
+def _plan(analysis: Analysis, model: WorkingModel, estimate: Callable[[Data], _Total], total: bool) -> MeanPlan:
     def statistic(selection: Selection, tally: Tally) -> Statistic:
         columns = tally.times(np.eye(tally.width), len(selection.scope.weights)).T
+        bias = np.zeros((selection.scope.count, tally.width))
 
         def linearise(domain: int, _: Floats) -> tuple[Floats, Floats]:
             each = [analysis.data(model, y, domain) for y in columns]
-            totals, residuals = zip(*map(estimate, each), strict=True)
+            totals, residuals, biases = zip(*map(estimate, each), strict=True)
             size = 1 if total else each[0].size
+            bias[domain] = np.array(biases) / size
             return np.array(totals) / size, np.array(residuals) / size
 
-        return linearised_by_domain(selection.scope, tally.width, linearise)
+        found = linearised_by_domain(selection.scope, tally.width, linearise)
+        found.bias = bias if bias.any() else None
+        return found
 
     design = analysis.scope.design
     facts = {"Estimator": analysis.request.estimator, **analysis.facts}
@@ -61,14 +71,28 @@ def _build_local_poly(
     analysis.facts["Bandwidth"] = "1.06 σ_x n^(-1/5) × (1 + degree / 2)" if bandwidth is None else f"{bandwidth:g}"
     analysis.facts["Degree"] = str(degree)
 
-    def estimate(data: Data) -> tuple[float, Floats]:
+    def estimate(data: Data) -> _Total:
         require_positive(data, request.method)
         fit = build(data)
         kernel.doubt_stranded(analysis, fit.stranded)
         residuals = left_out_residuals(fit.smoother, data.y[None])[0]
-        return float(fit.weights @ data.y), residuals * fit.weights / data.w
+        return _Total(float(fit.weights @ data.y), residuals * fit.weights / data.w, _trend_bias(data, fit.weights))
 
     return _plan(analysis, model, estimate, total)
+
+
+def _trend_bias(data: Data, weights: Floats) -> float:
+    """What these weights would miss of the total, if y followed its straight line in x.
+
+    A smoother levels off where no row was sampled, so it misses the end of a long tail. No residual shows that.
+    """
+    x = data.sample.leading
+    if not np.ptp(x):
+        return 0.0
+    centre = np.average(x, weights=data.w)
+    centred = x - centre
+    slope = (data.w * centred) @ data.y / (data.w @ centred**2)
+    return float(slope * (weights @ centred - data.frame.counts @ (data.frame.leading - centre)))
 
 
 def _build_model_calibration(
@@ -79,7 +103,7 @@ def _build_model_calibration(
     analysis, model = with_model(request, **options)
     leeway = read_leeway(request.state, q, analysis.facts)
 
-    def estimate(data: Data) -> tuple[float, Floats]:
+    def estimate(data: Data) -> _Total:
         fit = data.weighted_fit()
         weights = data.w if leeway is None else data.w * leeway[data.rows]
         centred = fit.fitted - np.average(fit.fitted, weights=weights)
@@ -88,10 +112,10 @@ def _build_model_calibration(
         shortfall = fit.predict(data.frame, fit.parameters).sum() - data.w @ fit.fitted
         estimated = float(data.w @ data.y + slope * shortfall)
         if not np.ptp(fit.fitted):
-            return estimated, residuals
+            return _Total(estimated, residuals)
         # The slope's own error counts by how far the sample's predictions fall short, as g-weights have it.
         moved = shortfall * (weights / data.w) * centred / (weights @ centred**2)
-        return estimated, residuals + moved * (residuals - np.average(residuals, weights=weights))
+        return _Total(estimated, residuals + moved * (residuals - np.average(residuals, weights=weights)))
 
     return _plan(analysis, model, estimate, total)
 
