@@ -28,7 +28,8 @@ from pysvydesign.api.weighting import stack_designs, svystandardize, twophase
 from pysvydesign.design.r_keywords import svrepdesign, svydesign
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.errors import SurveyError, SurveyWarning
-from pysvydesign.io.reader import join_files, read_survey
+from pysvydesign.io.joining import join_files
+from pysvydesign.io.reader import read_survey
 from pysvydesign.report.document import write_report
 
 __version__ = "0.1.0"

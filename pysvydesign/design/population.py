@@ -13,9 +13,8 @@ from pysvydesign.arrays import Floats, Ints, Position
 from pysvydesign.errors import SurveyError, check_number, counted, listing, warn
 from pysvydesign.formula.columns import Column, Factor, as_frame, as_number, cross, require_complete
 from pysvydesign.formula.evaluate import Evaluator
-from pysvydesign.formula.labels import as_intervals
+from pysvydesign.formula.labels import as_intervals, label_text
 from pysvydesign.formula.matrix import ModelMatrix
-from pysvydesign.formula.operations import label_text
 from pysvydesign.formula.terms import Term
 from pysvydesign.lazy_table import Table, engine_of
 from pysvydesign.variance.contract import Design, Rows, Total

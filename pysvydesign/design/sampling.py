@@ -13,7 +13,7 @@ from pysvydesign.design.pps import approximate_stage
 from pysvydesign.errors import SurveyError, check_choice, counted, listing, warn
 from pysvydesign.formula.columns import Factor, Number, require_complete
 from pysvydesign.formula.evaluate import Evaluator
-from pysvydesign.formula.operations import label_text
+from pysvydesign.formula.labels import label_text
 from pysvydesign.formula.terms import Term, one_sided
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import Rows

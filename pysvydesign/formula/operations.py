@@ -12,7 +12,6 @@ from pysvydesign.errors import SurveyError
 from pysvydesign.formula.arguments import common_size, switch, undefined_in, whole
 from pysvydesign.formula.columns import Basis, Column, Factor, Number, as_number
 from pysvydesign.formula.labels import file_codes
-from pysvydesign.formula.labels import label_text as label_text
 
 
 def condition(value: Column) -> Number:

@@ -20,7 +20,6 @@ from pysvydesign.io.dtypes import converted, kind_for
 from pysvydesign.io.encodings import check_encoding, decode_text
 from pysvydesign.io.excel import excel_rows
 from pysvydesign.io.grid import read_grid
-from pysvydesign.io.joining import join_files as join_files
 from pysvydesign.io.layout import Layout
 from pysvydesign.io.parquet import read_parquet
 from pysvydesign.io.r_files import read_r

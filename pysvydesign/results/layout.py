@@ -9,7 +9,7 @@ import pandas as pd
 
 from pysvydesign.arrays import Floats, Ints, stable_order
 from pysvydesign.errors import SurveyError, listing, warn
-from pysvydesign.formula.operations import label_text
+from pysvydesign.formula.labels import label_text
 from pysvydesign.results.cautions import Cautions, Check
 from pysvydesign.variance.footprint import Footprint
 

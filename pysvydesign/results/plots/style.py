@@ -14,7 +14,9 @@ from pysvydesign.errors import SurveyError
 from pysvydesign.results.plots.axes import as_text, set_caption, show_legend
 
 _OF_PATCHES = ("alpha", "color", "linestyle", "linewidth", "zorder")
-_ABOUT_INTERVALS = re.compile(r"[\d.]+% (simultaneous band|(pointwise|confidence) intervals)(; )?")
+_ABOUT_INTERVALS = re.compile(
+    r"([\d.]+% (simultaneous band|(pointwise|confidence) intervals)|bars: ± 2 Monte Carlo errors)(; )?"
+)
 
 
 def read_style(style: dict[str, Any]) -> dict[str, Any]:
