@@ -11,11 +11,13 @@ from pysvydesign.variance.tally import Tally
 
 _BLOCK = 16_384  # rows, so that a stretch of one column stays in the processor's cache while it is gathered
 _LEAST_RUN = 64  # rows of a domain in a block, on average; shorter products cost more to call than to do
+_LEAST_COLUMNS = 4  # gathering a weight costs as much as adding it to three sparse totals
 _MOST_SETS = 128  # columns of weights at a time
 
 
 def suits_gathering(tally: Tally, rows: Rows, size: int) -> bool:
-    return tally.is_dense and size >= _BLOCK and rows.count * _LEAST_RUN <= _BLOCK
+    is_wide = tally.is_dense and len(tally.entries) >= _LEAST_COLUMNS
+    return is_wide and size >= _BLOCK and rows.count * _LEAST_RUN <= _BLOCK
 
 
 def gathered_totals(columns: Sequence[Floats], base: Floats | None, tally: Tally, rows: Rows, size: int) -> Floats:

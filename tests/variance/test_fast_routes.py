@@ -80,6 +80,7 @@ def test_gathered_replicates_give_the_same_totals(call, combined, monkeypatch):
     monkeypatch.setattr(gathered, "_BLOCK", 64)
     monkeypatch.setattr(gathered, "_LEAST_RUN", 1)
     monkeypatch.setattr(gathered, "_MOST_SETS", 3)
+    monkeypatch.setattr(gathered, "_LEAST_COLUMNS", 1)
     monkeypatch.setattr(replicates, "gathered_totals", lambda *own: calls.append(1) or gathered.gathered_totals(*own))
     np.testing.assert_allclose(call(design).vcov(), plain.vcov(), rtol=1e-9)
     assert calls
