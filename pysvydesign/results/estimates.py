@@ -36,7 +36,7 @@ class _CovarianceOf:
     result: "Estimates"
 
     def __call__(self) -> Floats:
-        return self.result.vcov().to_numpy()
+        return self.result._checked_covariance()
 
 
 class Estimates(Exportable):
@@ -208,14 +208,16 @@ class Estimates(Exportable):
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of all the estimates, across domains too."""
+        return pd.DataFrame(self._checked_covariance(), index=self._index, columns=self._index, copy=False)
+
+    def _checked_covariance(self) -> Floats:
         if len(self._estimate) > MOST_COVARIANCES:
             raise SurveyError(
                 f"The covariance of {len(self._estimate):,} estimates is over the limit of {MOST_COVARIANCES:,}. "
                 "Ask for fewer points with at=, or fewer domains."
             )
         unknown = np.isnan(self._se)
-        matrix = np.where(unknown | unknown[:, None], np.nan, self._covariance_matrix())
-        return pd.DataFrame(matrix, index=self._index, columns=self._index, copy=False)
+        return np.where(unknown | unknown[:, None], np.nan, self._covariance_matrix())
 
     def _limits(self, critical: Any, level: Any) -> tuple[Floats, Floats]:
         """For each estimate's critical value, or one for all."""

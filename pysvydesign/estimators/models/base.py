@@ -91,8 +91,13 @@ class Model(Outcome):
         """Whether a numeric response is left with no residual."""
         if self.y.ndim > 1 or self.y.dtype.kind != "f":
             return False
-        residuals = self.y[:, None] - self.predict(coefficients, self.rows)
-        return bool(np.abs(residuals).max() <= 1e-13 * np.abs(self.y).max())
+        rounding = 1e-13 * np.abs(self.y).max()
+
+        def fits(rows: slice) -> bool:
+            residuals = self.y[rows, None] - self.predict(coefficients, self.rows.take(rows))
+            return bool(np.abs(residuals).max() <= rounding)
+
+        return fits(slice(32)) and fits(slice(None))  # the first few rows nearly always settle it
 
     @abstractmethod
     def fit(self, weights: Floats, start: Floats | None = None) -> Floats:

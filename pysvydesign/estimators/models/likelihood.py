@@ -75,20 +75,22 @@ class Likelihood(Model):
     def fit_within(self, weights: Floats, span: Floats) -> Floats:
         """The best coefficients among the combinations of some orthonormal columns."""
         starts = [span @ (span.T @ start) for start in self.starts(weights)]
-        best = 0
-        if len(starts) > 1:
-            heights = np.array([self.objective(start, weights) for start in starts])
-            best = int(np.argmax(np.where(np.isfinite(heights), heights, -np.inf)))
-        return self._checked(self._climb(weights, starts[best], span), weights)
+        if len(starts) == 1:
+            return self._checked(self._climb(weights, starts[0], span), weights)
+        heights = np.array([self.objective(start, weights) for start in starts])
+        best = int(np.argmax(np.where(np.isfinite(heights), heights, -np.inf)))
+        return self._checked(self._climb(weights, starts[best], span, heights[best]), weights)
 
     def _checked(self, coefficients: Floats, weights: Floats) -> Floats:
         if self.strays(coefficients, weights):
             raise FitFailure("range")
         return coefficients
 
-    def _climb(self, weights: Floats, start: Floats, span: Floats) -> Floats:
+    def _climb(self, weights: Floats, start: Floats, span: Floats, height: float | None = None) -> Floats:
+        """`height` is the objective at the start, if that is known."""
         coefficients = start
-        height = 0.0 if self.is_linear else self.objective(start, weights)
+        if height is None:
+            height = 0.0 if self.is_linear else self.objective(start, weights)
         if not np.isfinite(height):
             raise FitFailure("range")
         step = None
