@@ -13,6 +13,8 @@ import numpy as np
 from pysvydesign.arrays import Bools, Floats, Ints, compress, divide, offsets_of, running_group_sums
 
 _LEAST_FOR_PRODUCT = 100_000  # entries
+_LEAST_BLOCKED = 100_000
+_BLOCK = 32_768
 
 
 @dataclass(frozen=True)
@@ -120,21 +122,14 @@ class Stage:
         if self.sizes is None:
             return totals
         means = block_sums(totals, self._strata[0]) / self.sizes[:, None]
-        if totals.flags.f_contiguous:  # arrays that lie alike subtract several times as fast
-            deviations = np.repeat(means.T, self.sizes, axis=1).T
-        else:
-            deviations = np.repeat(means, self.sizes, axis=0)
+        deviations = np.repeat(means, self.sizes, axis=0)
         return np.subtract(totals, deviations, out=deviations)
 
     def form(self, totals: Any, squares_only: bool) -> Floats:
         reduce = _weighted_squares if squares_only else _weighted_products
-        if isinstance(totals, np.ndarray) and self.sizes is not None and self.scale.min(initial=0) >= 0:
-            deviations = self.deviations(totals)  # a new array, which may be overwritten
-            if squares_only:
-                return self.scale @ np.square(deviations, out=deviations)
-            deviations *= np.sqrt(self.scale)[:, None]
-            return deviations.T @ deviations  # numpy works out only half of this
         if isinstance(totals, np.ndarray):
+            if totals.size >= _LEAST_BLOCKED and self.sizes is not None and self.scale.min() >= 0:
+                return self._form_in_blocks(block_sums(totals, self.blocks), squares_only)
             return reduce(self.scale, self.deviations(totals))
         # Centring would fill a sparse matrix; and with most totals zero, expanding the square cancels little.
         totals = block_sums(totals, self.blocks)
@@ -142,6 +137,28 @@ class Stage:
             return reduce(self.scale, totals)
         offsets, scale = self._strata
         return reduce(self.scale, totals) - reduce(scale, block_sums(totals, offsets))
+
+    def _form_in_blocks(self, totals: Floats, squares_only: bool) -> Floats:
+        """The same of this stage's own dense totals, without a second array of their size."""
+        units, columns = totals.shape
+        assert self.sizes is not None
+        means = block_sums(totals, self._strata[0]) / self.sizes[:, None]
+        stratum = self._stratum_of_unit
+        found = np.zeros(columns if squares_only else (columns, columns))
+        step = _BLOCK // columns + 1
+        if not squares_only:
+            step = max(step, 4 * columns)  # so that adding up the products costs little beside making them
+        for start in range(0, units, step):
+            own = slice(start, start + step)
+            # Arrays that lie alike subtract several times as fast.
+            centres = means.T.take(stratum[own], axis=1).T if totals.flags.f_contiguous else means[stratum[own]]
+            deviations = np.subtract(totals[own], centres, out=centres)
+            if squares_only:
+                found += self.scale[own] @ np.square(deviations, out=deviations)
+            else:
+                deviations *= np.sqrt(self.scale[own])[:, None]
+                found += deviations.T @ deviations  # numpy works out only half of this
+        return found
 
     def product(self, totals: Floats) -> Floats:
         scaled = self.deviations(totals) * self.scale[:, None]

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from pysvydesign.arrays import Bools, Floats, Ints, compress
-from pysvydesign.variance.blockwise import WHOLE, Derivative, assembled, transformed
+from pysvydesign.variance.blockwise import WHOLE, Derivative
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import Adjustment, Design, Measured, Merged, Rows, Scope, Statistic
-from pysvydesign.variance.forms import Form, Lonely, dense
+from pysvydesign.variance.forms import Form, Lonely
 from pysvydesign.variance.layers import Layer, LayeredForm, weighted_squares
 from pysvydesign.variance.linearisation import Linearisation
 from pysvydesign.variance.residuals import Residuals
+from pysvydesign.variance.scores import ScoreCovariance, Scores
 from pysvydesign.variance.sweep import calibrate_sweep, sweep
-from pysvydesign.variance.tally import Tally
+from pysvydesign.variance.tally import Polynomials, Tally
 
 _MOST_DENSE = 30_000_000  # entries of a units × columns array
 _FAN_OUT = 1.5  # outputs for each total
@@ -94,132 +95,6 @@ class LinearisedDesign(Design):
         return Residuals(self.calibrations, self.unit, self.form, everywhere)
 
 
-@dataclass(frozen=True)
-class Scores:
-    """One statistic's linearised totals, units × (domain, column), dense or sparse."""
-
-    totals: Any
-    domain: Ints  # of each column
-    #: Calibration coefficients whose fitted totals are still to be taken off.
-    coefficients: Floats | None = None
-    #: Each domain's derivative, where applying it to every unit would cost too much.
-    derivatives: list[Derivative] | None = None
-
-    def applied(self) -> "Scores":
-        """With no derivative left to apply, which is possible for a single domain's dense totals."""
-        if self.derivatives is None:
-            return self
-        assert isinstance(self.totals, np.ndarray)
-        (derivative,) = self.derivatives
-        coefficients = None if self.coefficients is None else derivative(self.coefficients)
-        return Scores(derivative(self.totals), np.zeros(derivative.outputs, dtype=np.intp), coefficients)
-
-
-@dataclass(frozen=True)
-class ScoreCovariance:
-    form: Form
-    lonely: Lonely | None
-    residuals: Residuals | None
-    parts: list[Scores]
-
-    def _lonely(self, domain: Ints) -> Lonely | None:
-        return None if self.lonely is None else self.lonely.take(domain)
-
-    def _covariance(self, totals: Any, domain: Ints, coefficients: Floats | None) -> Floats:
-        covariance = self.form.covariance(totals, self._lonely(domain))
-        if coefficients is not None and self.residuals is not None:
-            pulled = self.residuals.with_totals(totals) - 0.5 * self.residuals.with_fitted(coefficients)
-            half = pulled.T @ coefficients
-            covariance -= half + half.T
-        return covariance
-
-    def _in_blocks(self, totals: Any, domain: Ints, coefficients: Floats | None) -> Floats:
-        """The same, of sparse totals."""
-        if len(domain) <= WHOLE:
-            return self._covariance(totals, domain, coefficients)
-        by_column = totals.tocsc()
-
-        def covariance_of(own: Ints) -> Floats:
-            pending = None if coefficients is None else coefficients[:, own]
-            return self._covariance(by_column[:, own].tocsr(), domain[own], pending)
-
-        return assembled(len(domain), covariance_of)
-
-    def _columns(self, part: Scores, by_column: Any, own: slice) -> Scores:
-        coefficients = None if part.coefficients is None else part.coefficients[:, own]
-        return Scores(by_column[:, own].tocsr(), part.domain[own], coefficients)
-
-    def _variance_through(self, derivative: Derivative, columns: Scores) -> Floats:
-        slopes = derivative.by_column()
-        if slopes is None:
-            return derivative.variances(self._in_blocks(columns.totals, columns.domain, columns.coefficients))
-        own, shared = slopes
-        each = self.variance(columns)
-        last = self._columns(columns, columns.totals, slice(derivative.columns - 1, None))
-        with_last = replace(self, parts=[last]).against(replace(self, parts=[columns]))[0]
-        return own**2 * each[: len(own)] + 2 * own * shared * with_last[: len(own)] + shared**2 * each[-1]
-
-    def variance(self, part: Scores) -> Floats:
-        if part.derivatives is not None and isinstance(part.totals, np.ndarray):
-            return part.derivatives[0].variances(self._covariance(part.totals, part.domain, part.coefficients))
-        if part.derivatives is not None:
-            by_column = part.totals.tocsc()
-            variances = []
-            for domain, derivative in enumerate(part.derivatives):
-                own = slice(domain * derivative.columns, (domain + 1) * derivative.columns)
-                variances.append(self._variance_through(derivative, self._columns(part, by_column, own)))
-            return np.concatenate(variances)
-        variance = self.form.variance(part.totals, self._lonely(part.domain))
-        if part.coefficients is not None and self.residuals is not None:
-            pulled = self.residuals.with_totals(part.totals)
-            fitted = (part.coefficients * self.residuals.with_fitted(part.coefficients)).sum(axis=0)
-            rounding = 1e-13 * (np.abs(variance) + np.abs(fitted))
-            variance += fitted - 2 * (part.coefficients * pulled).sum(axis=0)
-            variance[np.abs(variance) <= rounding] = 0  # all that is left of an exact fit
-        return variance
-
-    def against(self, other: "ScoreCovariance") -> Floats:
-        (own,) = (part.applied() for part in self.parts)
-        (theirs,) = (part.applied() for part in other.parts)
-        totals = dense(own.totals)
-        pulled = self.form.product(totals, self._lonely(own.domain[:1]))
-        if self.residuals is None:
-            return (theirs.totals.T @ pulled).T
-        products = (theirs.totals.T @ pulled).T
-        with_residuals = self.residuals.with_totals(totals)
-        if own.coefficients is not None:
-            products -= own.coefficients.T @ self.residuals.with_totals(theirs.totals)
-            with_residuals -= self.residuals.with_fitted(own.coefficients)
-        if theirs.coefficients is not None:
-            products -= with_residuals.T @ theirs.coefficients
-        return products
-
-    def __call__(self) -> Floats:
-        from scipy import sparse
-
-        domain = np.concatenate([part.domain for part in self.parts])
-        totals: Any
-        if len(self.parts) == 1 and isinstance(self.parts[0].totals, np.ndarray):
-            totals = self.parts[0].totals
-        elif all(isinstance(part.totals, np.ndarray) for part in self.parts):
-            totals = np.hstack([part.totals for part in self.parts])
-        else:
-            totals = sparse.hstack([sparse.csr_array(part.totals) for part in self.parts], format="csr")
-        coefficients = None
-        if self.residuals is not None and any(part.coefficients is not None for part in self.parts):
-            size = len(self.residuals.mix)
-            pending = [
-                np.zeros((size, len(p.domain))) if p.coefficients is None else p.coefficients for p in self.parts
-            ]
-            coefficients = np.hstack(pending)
-        if isinstance(totals, np.ndarray):
-            covariance = self._covariance(totals, domain, coefficients)
-        else:
-            covariance = self._in_blocks(totals, domain, coefficients)
-        derivatives = [own for part in self.parts for own in part.derivatives or [Derivative(len(part.domain))]]
-        return transformed(covariance, derivatives) if any(own.statistic for own in derivatives) else covariance
-
-
 class LinearisedScope(Scope):
     def __init__(self, design: LinearisedDesign, rows: Rows) -> None:
         super().__init__(design, rows)
@@ -246,16 +121,14 @@ class LinearisedScope(Scope):
         return self._design.form.lonely(reached, alone)
 
     def measure(self, *statistics: Statistic) -> Measured:
-        totals = [self.totals(statistic.tally) for statistic in statistics]
-        parts = [self._scores(statistic, own) for statistic, own in zip(statistics, totals, strict=True)]
-        covariance = ScoreCovariance(self._design.form, self._lonely, self._design.residuals, parts)
-        domains = np.arange(self.count)
-        estimate = np.concatenate([s.value(own, domains).ravel() for s, own in zip(statistics, totals, strict=True)])
+        values, parts = zip(*map(self._linearise, statistics), strict=True)
+        covariance = ScoreCovariance(self._design.form, self._lonely, self._design.residuals, list(parts))
+        estimate = np.concatenate([own.ravel() for own in values])
         variance = np.concatenate([covariance.variance(part) for part in parts])
         return Measured(estimate, self._non_negative(variance, estimate), covariance)
 
     def covariance(self, *statistics: Statistic) -> Floats:
-        parts = [self._scores(statistic, self.totals(statistic.tally)) for statistic in statistics]
+        parts = [self._linearise(statistic)[1] for statistic in statistics]
         return ScoreCovariance(self._design.form, self._lonely, self._design.residuals, parts)()
 
     def _non_negative(self, variance: Floats, estimate: Floats) -> Floats:
@@ -264,22 +137,42 @@ class LinearisedScope(Scope):
             variance[variance < -1e-14 * estimate**2] = np.nan
         return np.maximum(variance, 0, out=variance)
 
-    def _scores(self, statistic: Statistic, totals: Floats) -> Scores:
+    def _linearise(self, statistic: Statistic) -> tuple[Floats, Scores]:
+        """The (domains, outputs) estimates, and their scores."""
+        units = self._design.form.units
+        tally = statistic.tally
+        is_narrow = self.count == 1 and tally.width <= WHOLE and units * tally.width <= _MOST_DENSE
+        by_unit = None
+        if is_narrow and isinstance(tally.entries, Polynomials) and self._design.score_weights is None:
+            by_unit = tally.sums(self.weights, self._unit, units)
+            totals = by_unit.sum(axis=0, keepdims=True)  # which spares a second costly pass over the rows
+        else:
+            totals = self.totals(tally)
+        value = statistic.value(totals, np.arange(self.count))
+        outputs = value.shape[-1]
+        residuals = self._design.residuals
+        raw = None if residuals is None else residuals.coefficients(tally, self._score_weights, self.rows)
+
+        # A curve drawn from a few totals: take their covariance, and apply the derivative to that.
+        fans_out = is_narrow and _FAN_OUT * tally.width <= outputs and units * outputs >= _LEAST_FANNED
+        if by_unit is None and not fans_out:
+            return value, self._scores(statistic, totals, outputs, raw)
+        if by_unit is None:
+            by_unit = tally.sums(self._score_weights, self._unit, units)
+        pending = None if raw is None else raw.reshape(len(raw), -1)
+        scores = Scores(
+            by_unit, np.zeros(tally.width, dtype=np.intp), pending, [Derivative(tally.width, statistic, totals)]
+        )
+        return value, scores if _FAN_OUT * outputs >= tally.width else scores.applied()
+
+    def _scores(self, statistic: Statistic, totals: Floats, outputs: int, raw: Floats | None) -> Scores:
+        """`raw` are the tally's coefficients on the calibration's variables."""
         units, count, tally, residuals = self._design.form.units, self.count, statistic.tally, self._design.residuals
         domains = np.arange(count)
         key = self._unit if self.domain is None else self._unit * count + self.domain
-        raw = None if residuals is None else residuals.coefficients(tally, self._score_weights, self.rows)
         coefficients = None if raw is None else statistic.linearise(raw, totals, domains).reshape(len(raw), -1)
 
-        outputs = statistic.value(totals, domains).shape[-1]
         width = max(tally.width, outputs)
-        fans_out = count == 1 and _FAN_OUT * tally.width <= outputs and units * outputs >= _LEAST_FANNED
-        if fans_out and tally.width <= WHOLE and units * tally.width <= _MOST_DENSE:
-            # A curve drawn from a few totals: take their covariance, and apply the derivative to that.
-            changes = tally.sums(self._score_weights, key, units)
-            pending = None if raw is None else raw.reshape(len(raw), -1)
-            derivative = Derivative(tally.width, statistic, totals)
-            return Scores(changes, np.zeros(tally.width, dtype=np.intp), pending, [derivative])
         if units * count <= 8 * len(key) + 100_000 and units * count * width <= _MOST_DENSE:
             changes = tally.sums(self._score_weights, key, units * count).reshape(units, count, tally.width)
             scores = statistic.linearise(changes, totals, domains).reshape(units, -1)

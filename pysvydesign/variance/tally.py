@@ -5,11 +5,43 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from pysvydesign.arrays import Floats, Ints
 
 #: Every row adds an amount (None: 1) to a column (the same for all rows, or its own).
 Entry: TypeAlias = tuple[int | Ints, Floats | None]
+
+_BLOCK = 4000  # rows
+
+
+@dataclass(frozen=True)
+class Polynomials(Sequence[Entry]):
+    """Entries by which each row adds polynomials in its offset to its first column and to those after it."""
+
+    first: Ints
+    offset: Floats
+    #: (entries, powers)
+    coefficients: Floats
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def __getitem__(self, step: Any) -> Any:
+        return self.first + step, polynomial.polyval(self.offset, self.coefficients[step])
+
+    def add_to(self, totals: Floats, weights: Floats, group: Ints | None) -> None:
+        """Add to (width, groups) totals, a block of rows at a time, so that the amounts are never all held."""
+        key = self.first if group is None else self.first * totals.shape[1] + group
+        for start in range(0, len(key), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            offset = self.offset[block]
+            powers = np.empty((self.coefficients.shape[1], len(offset)))
+            powers[0] = weights[block]
+            for power in range(1, len(powers)):
+                np.multiply(powers[power - 1], offset, out=powers[power])
+            for step, amounts in enumerate(self.coefficients @ powers):
+                np.add.at(totals[step:].reshape(-1), key[block], amounts)
 
 
 @dataclass(frozen=True)
@@ -66,6 +98,9 @@ class Tally:
         """The (count, width) weighted totals."""
         # Not np.zeros, whose pages would each fault twice: on the read of an addition, and on its write.
         totals = np.full((self.width, count), 0.0)
+        if isinstance(self.entries, Polynomials):
+            self.entries.add_to(totals, weights, group)
+            return totals.T
         for column, amount in self.entries:
             weighted = weights if amount is None else weights * amount
             if not isinstance(column, int):

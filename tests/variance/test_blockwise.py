@@ -7,7 +7,7 @@ import pysvydesign as sv
 from pysvydesign.design.selection import read_numbers, select
 from pysvydesign.design.survey_design import state_of
 from pysvydesign.estimators.moments import Covariances
-from pysvydesign.variance import blockwise, linearised
+from pysvydesign.variance import blockwise, linearised, scores
 
 SCHOOLS = sv.datasets.schools_design()
 DESIGNS = {"plain": SCHOOLS, "calibrated": SCHOOLS.post_stratify("~stype")}
@@ -23,7 +23,7 @@ CALLS = {
 def small_blocks(monkeypatch):
     def shrink():
         monkeypatch.setattr(linearised, "_MOST_DENSE", 0)
-        monkeypatch.setattr(linearised, "WHOLE", 40, raising=False)
+        monkeypatch.setattr(scores, "WHOLE", 40)
         monkeypatch.setattr(blockwise, "_SIDE", 20)
         monkeypatch.setattr(blockwise, "_ENTRIES", 1000)
 

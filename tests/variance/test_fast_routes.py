@@ -8,7 +8,8 @@ import pytest
 from scipy import special
 
 from pysvydesign import SurveyDesign, svydensity, svymean, svyratio, svytotal, threads
-from pysvydesign.variance import gathered, linearised, replicates
+from pysvydesign.estimators.density import smooth
+from pysvydesign.variance import forms, gathered, linearised, replicates
 from pysvydesign.variance.beta_quantiles import beta_quantile
 from tests.variance.test_routes import designs
 
@@ -54,6 +55,31 @@ def test_a_curve_from_the_covariance_of_its_totals_is_the_same(name, formula, bi
         assert bool(applied) == (least == 0)
     for plain, fast in zip(*found, strict=True):
         np.testing.assert_allclose(fast, plain, rtol=1e-6, atol=1e-12 * np.max(plain.to_numpy()))
+
+
+@pytest.mark.parametrize("name", ["lonely, adjusted", "lonely, averaged", "raked", "unequal"])
+@pytest.mark.parametrize("at", [[40, 50], np.linspace(5, 80, 120)])
+def test_an_expanded_density_has_the_exact_covariance(name, at, monkeypatch):
+    design = varieties()[name].assign(z="y + w / 100")
+    exact = svydensity("~z", design, at=at, bandwidth=3)
+    covariance = exact.vcov().to_numpy()
+    monkeypatch.setattr(smooth, "_MOST_EXACT_TERMS", 0)
+    fast = svydensity("~z", design, at=at, bandwidth=3)
+    np.testing.assert_allclose(fast.estimate, exact.estimate, atol=6e-6 * exact.estimate.max())
+    np.testing.assert_allclose(fast.se, exact.se, atol=1e-5 * exact.se.max())
+    np.testing.assert_allclose(fast.vcov(), covariance, atol=2e-5 * covariance.max())
+
+
+@pytest.mark.parametrize("function", [svymean, svytotal])
+@pytest.mark.parametrize("by", [None, "~x"])
+def test_a_form_in_blocks_is_the_same(function, by, monkeypatch):
+    design = designs()["adjust"]
+    plain = function("~y + w", design, by=by)
+    monkeypatch.setattr(forms, "_LEAST_BLOCKED", 0)
+    monkeypatch.setattr(forms, "_BLOCK", 500)
+    blocked = function("~y + w", design, by=by)
+    np.testing.assert_allclose(blocked.se, plain.se, rtol=1e-12)
+    np.testing.assert_allclose(blocked.vcov(), plain.vcov(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("combined", [True, False])

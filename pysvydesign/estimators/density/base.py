@@ -45,8 +45,10 @@ def through_maps(totals: Floats, maps: list[Floats], domain: Ints) -> Floats:
 
 def _banded_product(totals: Floats, matrix: Floats) -> Floats:
     flat = totals.reshape(-1, totals.shape[-1])
+    if len(flat) <= 200:
+        return (flat[:, : len(matrix)] @ matrix).reshape(*totals.shape[:-1], matrix.shape[1])
     product = np.zeros((len(flat), matrix.shape[1]))
-    step = 64 if len(flat) > 200 else matrix.shape[1]
+    step = 64
     for start in range(0, matrix.shape[1], step):  # a kernel reaches few bins, so most of the matrix is zero
         used = np.flatnonzero(matrix[:, start : start + step].any(axis=1))
         if len(used):

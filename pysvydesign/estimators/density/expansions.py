@@ -15,22 +15,23 @@ from pysvydesign.estimators.density.kernels import GAUSSIAN, Kernel
 #: From a kernel's shape and the places where it sits, to its (points, places) heights.
 Heights: TypeAlias = Callable[[Callable[[Floats], Floats], Floats], Floats]
 
-# B-splines of this order, on knots this many bandwidths apart, are within 2e-6 of the normal kernel's peak.
+# B-splines of this order, on knots this many bandwidths apart, are within 6e-6 of the normal kernel's peak.
 _ORDER = 8
-_SPACING = 0.5
+_SPACING = 0.55
 
 
 @dataclass(frozen=True)
 class Expansion:
-    #: Each row's first column, and the (columns, rows) amounts that it adds to that one and those after it.
+    #: Each row's first column, and its place within its piece of the line.
     first: Ints
-    amounts: Floats
+    offset: Floats
     #: (columns, points)
     matrix: Floats
 
 
-def columns_for_each_row(kernel: Kernel) -> int:
-    return len(kernel.coefficients) or _ORDER
+def amounts_of(kernel: Kernel) -> Floats:
+    """What a row adds to each of its columns, as coefficients of the powers of its offset."""
+    return np.eye(len(kernel.coefficients)) if kernel.coefficients else _spline_coefficients()
 
 
 def weight_stride(kernel: Kernel) -> int:
@@ -43,14 +44,6 @@ def expand(kernel: Kernel, values: Floats, images: Floats, bandwidth: float, hei
     if kernel.coefficients:
         return _in_powers(kernel, values, images, bandwidth, heights)
     return _in_splines(values, bandwidth, heights)
-
-
-def _powers(values: Floats, count: int) -> Floats:
-    powers = np.empty((count, len(values)))
-    powers[0] = 1
-    for power in range(1, count):
-        np.multiply(powers[power - 1], values, out=powers[power])
-    return powers
 
 
 def _in_powers(kernel: Kernel, values: Floats, images: Floats, bandwidth: float, heights: Heights) -> Expansion:
@@ -66,8 +59,7 @@ def _in_powers(kernel: Kernel, values: Floats, images: Floats, bandwidth: float,
     nodes = chebyshev.chebpts1(count)
     at_nodes = heights(kernel.density, (centres[:, None] + radii[:, None] * nodes).ravel()).T
     matrix = np.linalg.inv(np.vander(nodes, increasing=True)) @ at_nodes.reshape(len(centres), count, -1)
-    amounts = _powers((values - centres[piece]) / radii[piece], count)
-    return Expansion(piece * count, amounts, matrix.reshape(at_nodes.shape))
+    return Expansion(piece * count, (values - centres[piece]) / radii[piece], matrix.reshape(at_nodes.shape))
 
 
 def _in_splines(values: Floats, bandwidth: float, heights: Heights) -> Expansion:
@@ -85,8 +77,7 @@ def _in_splines(values: Floats, bandwidth: float, heights: Heights) -> Expansion
     knots = np.empty(first[-1] + _ORDER)
     for step in range(_ORDER):
         knots[first + step] = least + (used + step + 1 - _ORDER // 2) * spacing
-    amounts = _spline_coefficients() @ _powers(scaled - whole, _ORDER)
-    return Expansion(first[cell], amounts, heights(_sharpened_normal, knots).T)
+    return Expansion(first[cell], scaled - whole, heights(_sharpened_normal, knots).T)
 
 
 @cache

@@ -8,11 +8,11 @@ import numpy as np
 
 from pysvydesign.arrays import Floats, Ints, Position
 from pysvydesign.estimators.density.base import Axis, Density, through_maps
-from pysvydesign.estimators.density.expansions import Expansion, columns_for_each_row, expand, weight_stride
+from pysvydesign.estimators.density.expansions import Expansion, amounts_of, expand, weight_stride
 from pysvydesign.estimators.density.kernels import Kernel
 from pysvydesign.estimators.means import Mean
 from pysvydesign.variance.contract import Quotient, Scope, Statistic
-from pysvydesign.variance.tally import Tally
+from pysvydesign.variance.tally import Polynomials, Tally
 
 _MOST_EXACT_TERMS = 10_000_000  # rows × points summed one by one
 _MOST_EXACT_VALUES = 1024  # distinct values summed one by one, however many rows share them
@@ -105,17 +105,17 @@ class KernelDensity(Density):
         if self.scope.domain is None:
             whole = expansion_of(self.positions, self.bandwidths[0])
             first = whole.first
-            amounts = whole.amounts
+            offset = whole.offset
             maps = [whole.matrix]
         else:
             first = np.empty(len(self.positions), dtype=np.intp)
-            amounts = np.empty((columns_for_each_row(self.kernel), len(first)))
+            offset = np.empty(len(first))
             maps = [np.zeros((0, len(points)))] * self.scope.count
             for domain in np.flatnonzero(self.scope.sizes):
                 members = self.scope.members(domain)
                 own = expansion_of(self.positions[members], self.bandwidths[domain])
                 first[members] = own.first
-                amounts[:, members] = own.amounts
+                offset[members] = own.offset
                 maps[domain] = own.matrix
-        entries = [(first + step, amount) for step, amount in enumerate(amounts)]
-        return Mapped(Tally(entries, max(map(len, maps))), maps, weight_stride(self.kernel))
+        tally = Tally(Polynomials(first, offset, amounts_of(self.kernel)), max(map(len, maps)))
+        return Mapped(tally, maps, weight_stride(self.kernel))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,12 +33,17 @@ class Sample:
     def size(self) -> float:
         return max(self.rows / self.design_effect, 1.0)
 
+    @cached_property
+    def bend_roughness(self) -> float:
+        """Kept, since the bandwidth, the bins and the note on heaps all ask for it."""
+        return self.roughness(2)
+
     def roughness(self, derivative: int) -> float:
         return self.profile.roughness(derivative, self.size, self.heaping.window)
 
 
 def _plug_in_bandwidth(sample: Sample) -> float:
-    best = (GAUSSIAN.roughness / (sample.size * sample.roughness(2))) ** 0.2
+    best = (GAUSSIAN.roughness / (sample.size * sample.bend_roughness)) ** 0.2
     return min(best, 1.144 * sample.profile.deviation * sample.size**-0.2)  # no density needs more (Terrell 1990)
 
 
