@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from itertools import product
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from pysvydesign.variance.tally import Tally
 _Result = TypeVar("_Result")
 _MOST_BLOCK = 20_000_000  # entries of a replicates × totals array
 _THREADED_ROWS = 100_000
-_FEW_COLUMNS = 3  # beyond these, reading the weights once for each costs more than gathering them
+_FEW_TOTALS = 3  # beyond these, reading the weights once for each costs more than the other routes
 
 
 def each_replicate(work: Callable[[int], _Result], count: int, rows: int) -> Iterator[_Result]:
@@ -39,6 +40,11 @@ class Replicates(ABC):
 
     def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
         """Blocks of (replicates, domains, width) totals, for a tally of `size` rows."""
+        if tally.counts_its_bins:  # the count is their sum, so half of the work can be spared
+            for binned in self.totals(Tally(tally.entries[:1], tally.width), rows, size):
+                binned[..., -1] = binned[..., :-1].sum(axis=-1)
+                yield binned
+            return
         if size < 3000:
 
             def work(replicate: int) -> Floats:
@@ -77,8 +83,8 @@ class Stored(Replicates):
 
     def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
         length = len(self.columns[0])
-        is_whole = tally.is_dense and rows.domain is None and 4 * size >= length
-        if is_whole and (tally.width <= _FEW_COLUMNS or length < _THREADED_ROWS):
+        is_few = rows.count * len(tally.entries) <= _FEW_TOTALS or (rows.count == 1 and length < _THREADED_ROWS)
+        if tally.is_dense and is_few and 4 * size >= length:
             yield self._dot_products(tally, rows, length)
         elif suits_gathering(tally, rows, size) and self.count * rows.count * tally.width <= _MOST_BLOCK:
             yield gathered_totals(self.columns, self.base, tally, rows, size)
@@ -86,15 +92,20 @@ class Stored(Replicates):
             yield from super().totals(tally, rows, size)
 
     def _dot_products(self, tally: Tally, rows: Rows, length: int) -> Floats:
-        totals = np.zeros((self.count, 1, tally.width))
-        for column, amount in tally.entries:  # dot products run at the speed of memory
-            if amount is None and rows.index is None and self.base is None:
+        """One pass over the weights for each total, at the speed of memory."""
+        totals = np.zeros((self.count, rows.count, tally.width))
+        for domain, (column, amount) in product(range(rows.count), tally.entries):
+            if amount is None and rows.index is None and rows.domain is None and self.base is None:
                 totals[:, 0, column] += self.sums
                 continue
+            own: Any = 1.0 if amount is None else amount
+            if rows.domain is not None:
+                own = np.where(rows.domain == domain, own, 0)
             vector = np.zeros(length)
-            vector[slice(None) if rows.index is None else rows.index] = 1 if amount is None else amount
-            vector = vector if self.base is None else vector * self.base
-            totals[:, 0, column] += [own @ vector for own in self.columns]
+            vector[slice(None) if rows.index is None else rows.index] = own
+            if self.base is not None:
+                vector *= self.base
+            totals[:, domain, column] += [weights @ vector for weights in self.columns]
         return totals
 
 

@@ -76,6 +76,16 @@ class Tally:
         """Whether all rows add to the same columns."""
         return all(isinstance(column, int) for column, _ in self.entries)
 
+    @property
+    def counts_its_bins(self) -> bool:
+        """Whether each row adds 1 to one of the other columns and 1 to the last, as for the shares of categories."""
+        if len(self.entries) != 2:
+            return False
+        (bins, in_bin), (last, in_last) = self.entries
+        if isinstance(bins, int) or not isinstance(last, int) or in_bin is not None or in_last is not None:
+            return False
+        return last == self.width - 1 and bool(bins.max(initial=0) < last)
+
     def take(self, index: Any) -> "Tally":
         if index is None:
             return self

@@ -141,3 +141,16 @@ def test_the_environment_can_limit_the_threads(limit, expected, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", limit)
     monkeypatch.setattr(threads, "_usable_cores", lambda: 6)
     assert threads.thread_count() == expected
+
+
+@pytest.mark.parametrize("formula, by", [("~k", None), ("~k", "~g"), ("~a", "~two"), ("~a", None)])
+@pytest.mark.parametrize("function", [svymean, svytotal])
+def test_stored_replicates_give_what_each_would_as_the_weight(function, formula, by):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame({"a": rng.normal(size=3500), "w": rng.uniform(1, 9, 3500), "k": rng.choice(list("xyz"), 3500)})
+    data = data.assign(g=rng.integers(5, size=3500), two=rng.integers(2, size=3500))
+    data.loc[::17, ["a", "k"]] = np.nan
+    weights = rng.choice([0.5, 1.5], (3500, 4)) * data[["w"]].to_numpy()
+    design = SurveyDesign.from_replicates(data, weights="~w", repweights=weights, type="bootstrap")
+    each = [function(formula, SurveyDesign(data, weights=own), by=by).estimate for own in weights.T]
+    np.testing.assert_allclose(function(formula, design, by=by).se, np.std(each, axis=0, ddof=1), rtol=1e-9)
