@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 
-from pysvydesign.analysis.crossing import Crossed, check_margins, check_size, rao_scott
+from pysvydesign.analysis.crossing import Crossed
 from pysvydesign.analysis.summary_cells import TableRows, Variable, known_mean
+from pysvydesign.analysis.table_tests import check_margins, check_size, rao_scott
 from pysvydesign.arrays import Floats
 from pysvydesign.design.selection import Selection
 from pysvydesign.errors import SurveyError, listing

@@ -1,19 +1,29 @@
 """The tests of a table: that two variables are independent, or that one has given shares."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from pysvydesign.analysis.context import context_of
-from pysvydesign.analysis.crossing import Crossed, check_margins, check_size, check_varies, rao_scott, read_shares
-from pysvydesign.errors import listing
+from pysvydesign.analysis.crossing import Crossed
+from pysvydesign.arrays import Floats
+from pysvydesign.errors import SurveyError, listing
 from pysvydesign.estimators import association
+from pysvydesign.estimators.chi_square_sums import exact_tail, saddlepoint_tail
+from pysvydesign.formula.columns import Factor, as_factor
 from pysvydesign.formula.labels import label_text
 from pysvydesign.results.hypothesis import Hypothesis, f_tail, f_test, require_df, wald_chi_square
 from pysvydesign.variance.contract import Total
+from pysvydesign.variance.replicated import ReplicatedScope
 
 TableStatistic: TypeAlias = Literal["F", "Chisq", "Wald", "adjWald", "lincom", "saddlepoint"]
+#: A statistic, its degrees of freedom and its p-value.
+_Outcome: TypeAlias = tuple[float, Any, float]
+_MOST_TESTED_CELLS = 2_000  # the test's work grows with the cube of this
 _TITLES = {
     "F": "Rao-Scott F",
     "Chisq": "Pearson's χ², with the Rao-Scott correction",
@@ -68,3 +78,70 @@ def goodness_of_fit_test(crossed: Crossed, p: Any) -> Hypothesis:
     context = context_of(crossed.state, crossed.selection, facts | {"Scale": f"{scale:.5g}"})
     shown_df = df if math.isinf(below) else (df, below)
     return Hypothesis("Test of fit", context, pearson, shown_df, f_tail(pearson / (scale * df), df, below), shares)
+
+
+def rao_scott(crossed: Crossed, table: Floats, covariance: Floats, rows: int, df: float, statistic: str) -> _Outcome:
+    try:
+        effects = association.generalised_design_effects(table, covariance, rows)
+    except np.linalg.LinAlgError as error:
+        raise SurveyError("Too many cells of the table are empty for this test. Merge categories.") from error
+    pearson = association.pearson(table, rows)
+    trace = float(np.trace(effects))
+    check_varies(trace)
+    if statistic == "Chisq":
+        return pearson, len(effects), float(special.chdtrc(len(effects), pearson * len(effects) / trace))
+    spread_df = trace**2 / float(np.trace(effects @ effects))
+    if statistic == "F":
+        return pearson / trace, (spread_df, spread_df * df), f_tail(pearson / trace, spread_df, spread_df * df)
+    tail = exact_tail if statistic == "lincom" else saddlepoint_tail
+    below = spread_df * df
+    point = pearson
+    if not crossed.state.robust and isinstance(crossed.selection.scope, ReplicatedScope):
+        below = math.inf  # as in R
+    elif not crossed.state.robust and math.isfinite(below):  # R's denominator has a whole number of χ² terms
+        terms = max(math.floor(below + 1e-9), 1)
+        point *= terms / below
+        below = terms
+    return pearson, (len(effects), below), tail(point, np.linalg.eigvals(effects).real, below)
+
+
+def check_varies(effect: float) -> None:
+    if not effect > 1e-12:
+        raise SurveyError("The table's cells have no sampling variance in this design, so there is nothing to test.")
+
+
+def read_shares(p: Any, factor: Factor) -> Floats:
+    labels = [label_text(label) for label in factor.labels]
+    if isinstance(p, Mapping | pd.Series):
+        given = {label_text(label): share for label, share in p.items() if label_text(label) in labels or share != 0}
+        if set(given) != set(labels):
+            raise SurveyError(
+                f"p has {listing(given, 12)}, but the sample's rows of {factor.name!r} have {listing(labels, 12)}. "
+                "Give a share for each, and merge a category that has no rows with another."
+            )
+        p = [given[label] for label in labels]
+    shares = pd.to_numeric(pd.Series(np.ravel(p)), errors="coerce").to_numpy(dtype=float)
+    if len(shares) != len(labels) or not (np.isfinite(shares) & (shares > 0)).all():
+        raise SurveyError(f"p must be {len(labels)} positive numbers, for {listing(labels, 12)}.")
+    return shares / shares.sum()
+
+
+def check_margins(crossed: Crossed, table: Floats) -> None:
+    for axis, (factor, whole) in enumerate(zip(crossed.factors, crossed.selection.columns, strict=True)):
+        if len(factor.labels) < 2 or table.sum(axis=1 - axis).min() <= 0:
+            absent = [label for label in as_factor(whole).labels.tolist() if label not in factor.labels]
+            raise SurveyError(
+                f"The table has an empty margin: {factor.name!r} has weight in fewer than two categories, or "
+                "none in one"
+                + (f" (no row has {absent[0]!r})" if absent else "")
+                + ". Test variables that vary in this sample."
+            )
+
+
+def check_size(crossed: Crossed) -> None:
+    if (cells := math.prod(crossed.shape)) > _MOST_TESTED_CELLS:
+        shape = " × ".join(f"{size:,}" for size in crossed.shape)
+        raise SurveyError(
+            f"A test of {shape} = {cells:,} cells is over the limit of {_MOST_TESTED_CELLS:,}. Merge categories, or "
+            "group a measurement with cut()."
+        )
