@@ -16,6 +16,12 @@ HEAPED = (
 )
 
 
+def _many_tie(incomes: Incomes, p: float) -> bool:
+    """One heavy row can hold as much weight as a heap. Merged rows hide how many they stand for."""
+    is_merged = incomes.heights is not None
+    return is_merged or bool(np.count_nonzero(incomes.y == incomes.quantile.at(p)) >= _LEAST_HEAP)
+
+
 class CutWatch:
     """Computes a share ratio, once for each of a domain's variables in turn, and keeps what the rule did to it."""
 
@@ -35,7 +41,7 @@ class CutWatch:
             return found
         for p in self._cuts:
             most = max(_MOST_MISPLACED * min(p, 1 - p), _LEAST_HEAP / self._rows[domain])
-            self.is_heaped[domain] |= misplaced(incomes, p) > most
+            self.is_heaped[domain] |= misplaced(incomes, p) > most and _many_tie(incomes, p)
         split = self._ratio.compute(domain, replace(incomes, is_curve=True))
         self.rounding[domain, self._done[domain]] = np.nan_to_num(found.estimate - split.estimate)
         self._done[domain] += 1
