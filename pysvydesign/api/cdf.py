@@ -9,6 +9,7 @@ from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.errors import check_choice
 from pysvydesign.formula.terms import FormulaLike
 from pysvydesign.methods.gaps import gaps_between_groups, read_groups
+from pysvydesign.methods.inequality import fit_cdfs
 from pysvydesign.methods.registry import QUANTILES, CDFMethod, QuantileMethod, cdf_method
 from pysvydesign.on_engine.dispatch import works_on_engines
 from pysvydesign.r_arguments import takes_r_arguments
@@ -136,7 +137,7 @@ def svycdf(
     chosen = cdf_method(method, aux, options)
     state = state_of(design).inferring(inference, "classical" if is_named(interval_type) else "robust")
     request = Request.read(state, formula, by, na_rm, chosen.name, aux, population)
-    return CDFEstimates(chosen.fit(request, options), points, interval_type, monotone)
+    return CDFEstimates(fit_cdfs(chosen, request, options), points, interval_type, monotone)
 
 
 @takes_r_arguments

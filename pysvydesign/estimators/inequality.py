@@ -184,7 +184,8 @@ def share_ratio(incomes: Incomes, cuts: tuple[float, float]) -> Linear:
     else:
         bottom = float(incomes.w @ (y * (y <= incomes.quantile.at(poorest))))
         top = float(incomes.w @ (y * (y > incomes.quantile.at(richest)))) or np.nan
-    bottom = bottom or np.nan
+    if not bottom or np.isnan(incomes.total):
+        bottom = np.nan
     ratio = top / bottom
 
     def influence() -> Floats:

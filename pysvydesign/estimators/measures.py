@@ -92,6 +92,8 @@ class Outcome:
     measured_as: tuple[Scope, Statistic] | None = None
     #: An error that the influence values do not see, and that robust limits allow for.
     rounding: Floats | None = None
+    #: How far benchmarking moved each estimate. `mse` counts it.
+    move: Floats | None = None
 
 
 class Source(ABC):
@@ -129,8 +131,12 @@ MEDIAN = Measure(lambda _, incomes: inequality.median(incomes), smooth=False)
 class Curves(Source):
     """The CDFs of `svycdf`, in which a domain's estimate rests on its own rows."""
 
-    def __init__(self, distributions: Sequence[Distribution], monotone: bool = True) -> None:
+    def __init__(
+        self, distributions: Sequence[Distribution], monotone: bool = True, everyone: Empirical | None = None
+    ) -> None:
+        """`everyone` adds the rows that are in no domain, which count towards the overall median."""
         self._distributions = distributions
+        self._everyone = everyone
         self._monotone = monotone
         self._scope = distributions[0].scope
         self.irregular = any(own.irregular for own in distributions)
@@ -154,9 +160,9 @@ class Curves(Source):
 
     def anchor(self) -> Anchor:
         scope = self._scope
-        distribution = self._distributions[0]
+        distribution = self._everyone or self._distributions[0]
         if isinstance(distribution, Empirical):
-            return Anchor.of_sample(scope, distribution.values)
+            return Anchor.of_sample(distribution.scope, distribution.values)
         members = {domain: scope.members(domain) for domain in np.flatnonzero(scope.sizes).tolist()}
         parts = [self._masses(distribution, domain, scope.weights[rows], MEDIAN) for domain, rows in members.items()]
         values = np.concatenate([part.incomes.y for part in parts])

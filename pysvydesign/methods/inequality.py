@@ -10,25 +10,26 @@ from pysvydesign.design.selection import read_numbers, select
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, counted
 from pysvydesign.estimators.cdf.empirical import Empirical
-from pysvydesign.estimators.measures import Anchor, Curves
 from pysvydesign.formula.columns import Number
 from pysvydesign.formula.terms import FormulaLike
+from pysvydesign.methods.record import Method
 from pysvydesign.methods.registry import CDFS, DOMAINS, cdf_method
 from pysvydesign.results.cdf import Fitted
 from pysvydesign.results.measures import Distributions
 
 
-class _WithEveryRow(Curves):
-    """Weighted samples, whose overall median counts the rows that are in no domain too."""
-
-    def __init__(self, fitted: Fitted, request: Request) -> None:
-        super().__init__(fitted.distributions)
-        self._request = request
-
-    def anchor(self) -> Anchor:
-        request = self._request
-        everyone = select(request.state, request.columns, None, request.na_rm, self._scope.design)
-        return Anchor.of_sample(everyone.scope, everyone.values(0))
+def fit_cdfs(method: Method[Fitted], request: Request, options: dict[str, Any]) -> Fitted:
+    """A method's CDFs, with what a relative poverty line will need to know of the call."""
+    fitted = method.fit(request, options)
+    state = request.state
+    stacked = state.facts.get("Stacked", "")
+    fitted.waves = next((name for name in fitted.context.domains if f" in {name}, " in stacked), None)
+    first = fitted.distributions[0]
+    if isinstance(first, Empirical) and fitted.context.domains and first.scope.rows.index is not None:
+        everyone = select(state, request.columns, None, request.na_rm, first.scope.design)
+        if len(everyone.scope.weights) > len(first.values):
+            fitted.everyone = Empirical(everyone.scope, everyone.values(0))
+    return fitted
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,7 @@ class MeasureCall:
                 for own in request.columns
             ]
             request = replace(request, columns=ratios)
-        fitted = chosen.fit(request, self.options)
-        is_sample = isinstance(fitted.distributions[0], Empirical)
-        source = _WithEveryRow(fitted, request) if is_sample else Curves(fitted.distributions)
-        stacked = self.state.facts.get("Stacked", "")
-        waves = next((name for name in fitted.context.domains if f" in {name}, " in stacked), None)
-        return Distributions(source, fitted.context, names, waves=waves)
+        return replace(fit_cdfs(chosen, request, self.options).for_measures(), variables=names)
 
     def row_lines(self, line: FormulaLike) -> Number:
         column, *others = read_numbers(self.state, line, "line")

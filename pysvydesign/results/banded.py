@@ -17,9 +17,11 @@ class BandedEstimates(Estimates):
         generator = np.random.default_rng(rng)
         record = self.record
         covariance = record.covariance()
+        if record.excess is not None:
+            covariance = covariance + record.excess()
         critical = np.empty(len(record.estimate))
         for _, _, rows in record.layout.curves():
-            varying = rows.start + np.flatnonzero(record.se[rows] > 0)
+            varying = rows.start + np.flatnonzero(np.diagonal(covariance)[rows] > 0)
             df = float(np.fmin.reduce(record.df[rows]))
             critical[rows] = sup_t(covariance[np.ix_(varying, varying)], df, level, generator)
         return critical

@@ -54,7 +54,7 @@ def benchmarked(
             "a small sample or missing values can make it."
         )
         warn(note)
-    return replace(outcome, estimate=after.ravel(), mse=(mse + squares).ravel()), note
+    return replace(outcome, estimate=after.ravel(), mse=(mse + squares).ravel(), move=(after - before).ravel()), note
 
 
 def _spelled(figures: Floats) -> str:

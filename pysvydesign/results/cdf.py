@@ -10,6 +10,7 @@ from pysvydesign.arrays import Floats, Ints, Seed
 from pysvydesign.design.options import is_named
 from pysvydesign.errors import SurveyError, check_choice
 from pysvydesign.estimators.cdf.distribution import Distribution
+from pysvydesign.estimators.cdf.empirical import Empirical
 from pysvydesign.estimators.measures import Curves
 from pysvydesign.estimators.quantile.inversion import Robust, invert
 from pysvydesign.results.curves import CurveEstimates
@@ -44,6 +45,14 @@ class Fitted:
     ) -> None:
         """`weights` are the rows' new weights and index labels, where the method is a reweighting."""
         self.context, self.variables, self.distributions, self.weights = context, variables, distributions, weights
+        #: The first variable's rows, where some are in no domain.
+        self.everyone: Empirical | None = None
+        #: The variable of the domains that tells a stacked design's waves apart, if there is one.
+        self.waves: str | None = None
+
+    def for_measures(self, monotone: bool = True) -> Distributions:
+        source = Curves(self.distributions, monotone, self.everyone)
+        return Distributions(source, self.context, self.variables, waves=self.waves)
 
     def quantiles(self, quantiles: Any, qrule: str, interval_type: str, alpha: float = 0.05) -> QuantileEstimates:
         if self.distributions[0].scope.design.merged is not None:
@@ -202,7 +211,7 @@ class CDFEstimates(StepEstimates, WithMeasures):
         fitted = self._fitted
         if fitted.distributions[0].scope.design.merged is not None:
             raise SurveyError("On an engine, a CDF is known only at its points. Collect the rows for its measures.")
-        return Distributions(Curves(fitted.distributions, self._monotone), fitted.context, fitted.variables)
+        return fitted.for_measures(self._monotone)
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
         """The working model's residuals against its fitted values. A trend or a fan means that the model is wrong."""

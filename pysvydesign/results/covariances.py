@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pysvydesign.arrays import Floats, divide
+from pysvydesign.arrays import Floats, Ints, divide
 from pysvydesign.variance.contract import Covariance
 
 
@@ -35,6 +35,41 @@ class Rescaled:
     @np.errstate(all="ignore")
     def __call__(self) -> Floats:
         return self.inner() * np.outer(self.factors, self.factors)
+
+
+@dataclass(frozen=True)
+class Independent:
+    errors: Floats
+
+    def __call__(self) -> Floats:
+        return np.diag(self.errors**2)
+
+
+@dataclass(frozen=True)
+class Moved:
+    """The excess error of estimates that one cause has moved together, as benchmarking does."""
+
+    covariance: Covariance
+    se: Floats
+    #: It counts the move.
+    error: Floats
+    domain: Ints
+    move: Floats
+
+    def __call__(self) -> Floats:
+        unmoved = np.sqrt(np.maximum(self.error**2 - self.move**2, 0))
+        apart = excess_by_domain(np.nan_to_num(self.covariance()), self.se, unmoved, self.domain)
+        return apart + np.outer(self.move, self.move)
+
+
+def excess_by_domain(covariance: Floats, se: Floats, error: Floats, domain: Ints) -> Floats:
+    """Of what `error` adds to `se`: independent between domains, and correlated within one as `covariance` is."""
+    excess = np.nan_to_num(np.sqrt(np.maximum(error**2 - se**2, 0)))
+    factors = np.nan_to_num(divide(excess, se))
+    matrix = covariance * np.outer(factors, factors)
+    matrix *= domain[:, None] == domain
+    np.fill_diagonal(matrix, excess**2)
+    return matrix
 
 
 def with_errors(covariance: Floats, se: Floats) -> Floats:

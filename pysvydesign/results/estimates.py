@@ -166,7 +166,9 @@ class Estimates(Exportable):
 
     def _explain_missing(self, has_rows: Bools, has_df: Bools) -> None:
         undefined = np.isnan(self._estimate)
-        self._doubt(undefined & has_rows, "The estimate is NaN in {}: its denominator is zero.")
+        self._doubt(
+            undefined & has_rows, "The estimate is NaN in {}: its denominator is zero, or is a negative income."
+        )
         self._doubt(
             np.isnan(self._se) & ~undefined & has_df,
             "The variance estimate is negative or undefined in {}, so the standard error is NaN. "

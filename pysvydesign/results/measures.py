@@ -16,6 +16,7 @@ from pysvydesign.estimators.inequality import AtLine, Incomes, Linear
 from pysvydesign.estimators.measures import Anchoring, Measure, Outcome, Source
 from pysvydesign.results.benchmarking import benchmarked
 from pysvydesign.results.bounded import BoundedEstimates
+from pysvydesign.results.covariances import Moved
 from pysvydesign.results.cuts import HEAPED, CutWatch
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.inference import Basis, basis_of, share_basis
@@ -56,7 +57,11 @@ _POVERTY: dict[str, tuple[str, str, Callable[[Incomes, float], AtLine]]] = {
 }
 
 _MOST_BELOW_ZERO = 0.02  # of a domain, that a model may predict there without a warning
-_UNDEFINED = "The estimate is NaN in {}: its denominator is zero, or a group that it compares is empty."
+_UNDEFINED = "The estimate is NaN in {}: its denominator is zero or negative, or a group that it compares is empty."
+_UNMEASURED = (
+    "The error is NaN in {}: the measure is undefined in the resampled populations, as the median gap is where no "
+    "one is poor. Use a measure that always exists, such as the poverty gap."
+)
 
 
 def _everywhere(compute: Callable[[Incomes], Linear], **properties: Any) -> Measure:
@@ -101,9 +106,9 @@ class Distributions:
     waves: str | None = None
 
     def benchmarking(self, benchmark: bool | float) -> "Distributions":
-        if not isinstance(benchmark, float) and benchmark in (True, False):
+        if isinstance(benchmark, np.bool_):
             benchmark = bool(benchmark)
-        else:
+        if not isinstance(benchmark, bool):
             benchmark = check_number("benchmark", benchmark)
         if benchmark is not False and not self.counts_bias:
             raise SurveyError('Benchmarking adds to the RMSE. Pass uncertainty="rmse" to svydomaincdf.')
@@ -193,6 +198,8 @@ class Distributions:
         if context.gaps_explained:  # those of the CDFs, but not those of this measure alone
             lost = np.isnan(outcome.estimate).reshape(len(context.n), -1).any(axis=1) & self.source.defined
             context = context.doubting(np.flatnonzero(lost), _UNDEFINED)
+            unmeasured = np.isnan(outcome.variance) & ~np.isnan(outcome.estimate)
+            context = context.doubting(np.unique(layout.domain[unmeasured]), _UNMEASURED)
         covariance = outcome.covariance
         if outcome.mse is None:
             covariance = kept_covariance(covariance, len(outcome.estimate))
@@ -211,8 +218,11 @@ class Distributions:
         else:
             basis = basis_of(context, *outcome.measured_as, outcome.estimate, se, scale, interval)
             if context.robust and outcome.rounding is not None:
-                error = np.hypot(basis.options["error"], outcome.rounding * (se > 0))
+                error = np.hypot(basis.options["error"], outcome.rounding)
                 basis = replace(basis, options=basis.options | {"error": error})
+        if outcome.move is not None:
+            excess = Moved(covariance, se, basis.options["error"], layout.domain, outcome.move)
+            basis = replace(basis, options=basis.options | {"excess": excess})
         extra = columns | (extra or {})
         return kind(title, basis.context, layout, outcome.estimate, se, covariance, extra=extra, **basis.options)
 
@@ -237,8 +247,22 @@ class Distributions:
         known = np.where(outside, np.nan, 1)
         return noted, replace(outcome, estimate=outcome.estimate * known, variance=outcome.variance * known)
 
+    def _far_beyond_sample(self, means: Floats) -> Bools:
+        """The domains whose mean is further from the sampled values than those are wide."""
+        by_variable = means.reshape(len(self.context.n), -1).T
+        is_far = np.zeros(len(self.context.n), dtype=bool)
+        for own, values in zip(by_variable, self.source.samples, strict=True):
+            if len(values) and (width := np.ptp(values)) > 0:
+                is_far |= (own > values.max() + width) | (own < values.min() - width)
+        return is_far
+
     def mean(self) -> Estimates:
         noted, outcome = self._measure(_everywhere(inequality.mean, linear=True))
+        noted = noted._doubting(
+            self._far_beyond_sample(outcome.estimate),
+            "The mean of {} lies far beyond every sampled value. Check the working model: with a response on a log "
+            "scale, an auxiliary that is an amount usually needs log() too.",
+        )
         facts = {"Measure": "the mean of the estimated distribution"}
         return noted._bounded(np.inf, "Mean", facts, outcome)
 
@@ -262,7 +286,7 @@ class Distributions:
         if name in _RATIO_CUTS:
             cuts = CutWatch(measure, _RATIO_CUTS[name], self.context.n, len(self.variables))
             noted, outcome = self._of_amounts(replace(measure, compute=cuts.compute), with_debts)
-            outcome = replace(outcome, rounding=cuts.rounding.ravel())
+            outcome = replace(outcome, rounding=cuts.rounding.ravel() * (outcome.variance > 0))
             noted = noted._doubting(cuts.is_heaped, HEAPED)
         else:
             noted, outcome = self._of_amounts(measure, with_debts)
@@ -311,6 +335,10 @@ class Distributions:
             noted, outcome = noted._measure(measure, anchoring, is_share=True)
             return noted._wrap(Estimates, title, facts, outcome, lines.labels, True, extra)
         noted, outcome = noted._of_amounts(measure, "a shortfall can exceed the line", anchoring)
+        if outcome.measured_as is not None and measure.linear:
+            # With no poor row a gap has no error, yet is not certain. It is at most the rate: about 4 rows' share.
+            one_row = np.repeat(outcome.measured_as[0].precision.one_row, measure.outputs)
+            outcome = replace(outcome, rounding=2 * one_row * (outcome.estimate == 0))
         return noted._bounded(1, title, facts, outcome, lines.labels, False, extra)
 
 

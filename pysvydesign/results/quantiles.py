@@ -1,6 +1,7 @@
 """The result of `svyquantile`, and of a curve's `quantile`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,10 +11,11 @@ from pysvydesign.errors import SurveyError, check_number
 from pysvydesign.estimators.quantile.inversion import Quantiles
 from pysvydesign.report import OWN_LEVEL
 from pysvydesign.results import cautions, testing
-from pysvydesign.results.covariances import with_errors
+from pysvydesign.results.covariances import Independent, with_errors
 from pysvydesign.results.estimates import Estimates
 from pysvydesign.results.layout import Context, Layout, Points
 from pysvydesign.results.plot_options import styled
+from pysvydesign.results.record import Record
 from pysvydesign.variance.intervals import critical_value
 
 if TYPE_CHECKING:
@@ -61,6 +63,15 @@ class QuantileEstimates(Estimates):
         context = _cautioned(context, parts, self._layout, shares)
         super().__init__("Quantiles", context, self._layout, estimate, se, None, extra=extra, error=extra.get("rmse"))
         self._doubt_limits(*self._own_limits)
+
+    @property
+    def record(self) -> Record:
+        """Each estimate's degrees of freedom, n, scale, interval rule and error, for results derived from these."""
+        grains = [grain for part in self._parts if (grain := part.grain(self._context.df)) is not None]
+        if len(grains) < len(self._parts):
+            return super().record
+        # Two quantiles' errors cancel in their difference as those of F do, but each still rounds to its own step.
+        return replace(super().record, excess=Independent(self._arrange(grains) / 2))
 
     def _arrange(self, by_variable: Sequence[Floats]) -> Floats:
         return self._layout.arrange([own[:, self._shares.position] for own in by_variable])

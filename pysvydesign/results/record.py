@@ -7,7 +7,8 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pysvydesign.arrays import Floats, Ints, divide
+from pysvydesign.arrays import Floats, Ints
+from pysvydesign.results.covariances import excess_by_domain
 from pysvydesign.results.layout import Context, Layout
 from pysvydesign.variance.contract import Covariance, KnownCovariance
 from pysvydesign.variance.intervals import Interval, Shape
@@ -59,15 +60,9 @@ class Record:
     excess: Covariance | None = None
 
     def excess_covariance(self, covariance: Floats) -> Floats:
-        """Unless known, it is independent between domains, and within one it is correlated as `covariance` is."""
         if self.excess is not None:
             return self.excess()
-        excess = np.nan_to_num(np.sqrt(np.maximum(self.error**2 - self.se**2, 0)))
-        factors = np.nan_to_num(divide(excess, self.se))
-        matrix = covariance * np.outer(factors, factors)
-        matrix *= self.layout.domain[:, None] == self.layout.domain
-        np.fill_diagonal(matrix, excess**2)
-        return matrix
+        return excess_by_domain(covariance, self.se, self.error, self.layout.domain)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from pysvydesign.variance.contract import Refitted, Scope, Statistic
 from pysvydesign.variance.intervals import Evidence, Interval
 from pysvydesign.variance.replicated import ReplicatedScope
 
+_WIDE = 0.998
 WOODRUFF_INTERVALS: dict[str, Interval] = {
     "mean": intervals.wald,
     "beta": intervals.beta,
@@ -49,6 +50,10 @@ class Quantiles(ABC):
 
     def jumps(self) -> Floats | None:
         """How far the CDF jumps at each quantile, where ties can mislead the interval."""
+        return None
+
+    def grain(self, df: Floats) -> Floats | None:
+        """The step between the values that each quantile may take, where robust limits allow for it."""
         return None
 
 
@@ -143,6 +148,21 @@ class Robust(_Inverted):
 
     def jumps(self) -> None:
         return None
+
+    def grain(self, df: Floats) -> Floats | None:
+        """The mean step within wide limits, such as a band's. It is zero where those hold one value."""
+        if not self.distribution.has_every_jump:
+            return None
+        steps = self.distribution.genuine
+        lower, upper = self.limits(intervals.critical_value(_WIDE, df)[:, None], _WIDE)
+        found = np.zeros(self.p.shape)
+        for domain in np.flatnonzero(steps.sizes):
+            values = steps.values[steps.own(domain)]
+            first = np.searchsorted(values, np.nan_to_num(lower[domain], nan=values[0]), side="right") - 1
+            last = np.searchsorted(values, np.nan_to_num(upper[domain], nan=values[-1]))
+            first, last = np.clip([first, last], 0, len(values) - 1)
+            found[domain] = (values[last] - values[first]) / np.maximum(last - first, 1)
+        return found
 
 
 class Replicated(_Inverted):
