@@ -66,7 +66,7 @@ class Incomes:
     @cached_property
     def total(self) -> float:
         """NaN unless it is positive, since every use takes a share of it."""
-        return _if_positive(self.w @ self.y)
+        return _if_positive(_dot(self.w, self.y))
 
     @cached_property
     def quantile(self) -> WeightedQuantile:
@@ -95,7 +95,7 @@ class Incomes:
         return float(self.w @ heights / (self.size * self._bandwidth))
 
     def mean_of(self, values: Floats) -> tuple[float, Callable[[], Floats]]:
-        average = float(self.w @ values) / self.size
+        average = _dot(self.w, values) / self.size
         return average, lambda: (values - average) / self.size
 
     @cached_property
@@ -108,6 +108,11 @@ def rule_of_thumb(deviation: float, quartile_range: float, rows: float) -> float
     """Silverman's bandwidth."""
     scale = min(deviation, quartile_range / 1.349) or deviation
     return float(0.9 * scale * rows**-0.2)
+
+
+def _dot(first: Floats, second: Floats) -> float:
+    """Not by BLAS, which wakes its threads for each of the thousands of short products that replicates ask for."""
+    return float(np.einsum("r,r->", first, second))
 
 
 def _if_positive(value: float | Floats) -> float:
@@ -131,14 +136,17 @@ def gini(incomes: Incomes) -> Linear:
     total = incomes.total
     order = incomes.order
     w = incomes.w[order]
+    rising = y[order]
+    if total > 0 and rising[0] == rising[-1]:  # the sums below would leave rounding, and an error of rounding
+        return Linear(0.0, lambda: np.zeros(len(y)))
     # A value is added for each unit below it, and taken away for each above.
-    pairs = float((w * y[order]) @ (2 * np.cumsum(w) - w - size))
+    pairs = _dot(w * rising, 2 * np.cumsum(w) - w - size)
     index = (pairs - incomes.self_distance / 2) / (size * total)
 
     def influence() -> Floats:
         weight_below, income_below = incomes.running
         distances = np.empty(len(y))  # Σ_j w_j |y_i - y_j|
-        distances[order] = y[order] * (2 * weight_below - size) + total - 2 * income_below
+        distances[order] = rising * (2 * weight_below - size) + total - 2 * income_below
         return (distances - index * (total + size * y)) / (size * total)
 
     return Linear(index, influence)

@@ -142,6 +142,8 @@ class CDFEstimates(StepEstimates, WithMeasures):
         if not self._monotone:
             return "These are the estimator's raw values, which may fall or leave [0, 1]."
         changes = np.nan_to_num(np.abs(raw - shown))
+        if changes.max() <= 1e-12:
+            return "The estimator can fall or leave [0, 1], but needed no repair at these points."
         return (
             f"The estimator can fall or leave [0, 1], so it was repaired: {np.count_nonzero(changes > 1e-12):,} of "
             f"{len(raw):,} values changed, by at most {changes.max():.2g}. monotone=False gives the raw values."

@@ -131,3 +131,10 @@ def test_a_share_ratio_of_a_negative_total_is_nan():
     design = sv.SurveyDesign(pd.DataFrame({"y": np.linspace(-90, 10, 50)}), weights=10)
     with pytest.warns(sv.SurveyWarning, match="negative income"):
         assert np.isnan(float(sv.svyqsr("~y", design)))
+
+
+def test_the_gini_index_of_a_constant_is_exactly_zero():
+    design = sv.datasets.schools_design().assign(same="0 * api00 + 0.1")
+    found = sv.svygini("~same", design, by="~awards")
+    assert not found.to_frame()[["estimate", "se"]].to_numpy().any()
+    assert not any("large values" in note for note in found.notes)
