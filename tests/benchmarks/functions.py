@@ -330,6 +330,7 @@ NOT_BY_ROW = {
     "": "deff",
     "CrossTable": "cells notes reliability summary to_frame",
     "Estimates": "of pooled record",
+    "QuantileEstimates": "record",
     "GLMEstimates": "theta",
     "Hypothesis": "test",
     "LorenzEstimates": "has_debts pooled",
