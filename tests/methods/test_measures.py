@@ -9,6 +9,7 @@ from scipy import stats
 
 import pysvydesign as sv
 from pysvydesign.api.cdf import svyqdiff
+from pysvydesign.estimators.inequality import Incomes, share_ratio
 from tests.methods.test_auxiliary import problem_and_design
 from tests.reference.designs import build, load, plain
 
@@ -326,3 +327,14 @@ class TestQuantileGaps:
     def test_mistakes_are_named(self, formula, options, message):
         with pytest.raises(sv.SurveyError, match=message):
             svyqdiff(formula, build("strat"), 0.5, **options)
+
+
+@pytest.mark.parametrize("cuts", [(0.2, 0.8), (0.4, 0.9)])
+def test_a_share_ratios_influence_is_the_derivative_of_the_ratio_that_splits_its_cuts(cuts):
+    def split(weights):
+        return share_ratio(Incomes(Y, weights, is_curve=True), cuts).estimate
+
+    steps = 1e-5 * np.eye(len(W))
+    derivative = [(split(W + step) - split(W - step)) / 2e-5 for step in steps]
+    influence = share_ratio(Incomes(Y, W, is_curve=True), cuts).influence()
+    np.testing.assert_allclose(influence, derivative, atol=1e-5 * np.abs(influence).max())
