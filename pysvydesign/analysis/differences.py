@@ -14,6 +14,16 @@ from pysvydesign.results.record import DomainReach, Record
 from pysvydesign.variance.contract import KnownCovariance, Measured, Scope, Statistic
 
 
+def is_constant(values: Floats) -> bool:
+    """But for rounding, which a test would take for differences."""
+    return bool(np.ptp(values) <= 1e-14 * np.abs(values).max())
+
+
+def against_first(later: int) -> Floats:
+    """The contrasts of each of so many later groups with the first."""
+    return np.hstack([-np.ones((later, 1)), np.eye(later)])
+
+
 def group_means(context: Context, scope: Scope, means: Statistic, measured: Measured, covariance: Floats) -> Record:
     se = np.sqrt(measured.variance)
     basis = basis_of(context, scope, means, measured.estimate, se)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.analysis.context import context_of
-from pysvydesign.analysis.differences import as_one_domain, differences_test, group_means
+from pysvydesign.analysis.differences import against_first, as_one_domain, differences_test, group_means, is_constant
 from pysvydesign.design.selection import Selection, read_model_columns, select
 from pysvydesign.design.state import State
 from pysvydesign.errors import SurveyError, listing
@@ -42,7 +42,7 @@ class Groups:
         factors = [state.evaluator.factor(term) for term in parsed.terms]
         selection = select(state, [as_number(response, "for this test"), *factors], None, na_rm)
         values = selection.values(0)
-        if len(values) and np.ptp(values) <= 1e-14 * np.abs(values).max():
+        if len(values) and is_constant(values):
             raise SurveyError(f"{response.name!r} is {values[0]:g} in every row, so there is nothing to test.")
         if not factors:
             return cls(state, selection, selection.scope, [], {})
@@ -75,7 +75,7 @@ class Groups:
             require_df(0, 1, f"{self.labels[thin[0]]}, whose own variance cannot be estimated")
         df = float(self.selection.scope.df[0]) - count
         measured = self.scope.measure(means)
-        contrasts = np.hstack([-np.ones((count, 1)), np.eye(count)]) if self.labels else np.eye(1)
+        contrasts = against_first(count) if self.labels else np.eye(1)
         layout = Layout.of_names([f"{name}: {label} less {self.labels[0]}" for label in self.labels[1:]] or [name])
         by_group = group_means(self.context_by_group(facts), self.scope, means, measured, measured.covariance())
         if not self.state.robust:

@@ -62,11 +62,10 @@ def margins_of_added_term(fit: Fit, groupfactor: FormulaLike, predictat: Any) ->
         raise SurveyError('groupfactor must be one term, such as "~race" or, without predictat, "~interaction(a, b)".')
     if shared := [name for name in names if name in fit.data.columns]:
         raise SurveyError(f"{shared[0]!r} is in the model already. Use the model's margins().")
-    text = f"`{term.name}`" if term.is_column else term.name
-    larger = fit.with_terms(text)
+    larger = fit.with_terms(term.quoted)
     if predictat is not None:
         return larger.margins(at={names[0]: predictat})
-    return larger.margins(f"~{text}")
+    return larger.margins(f"~{term.quoted}")
 
 
 def _require_comparable(one: Fit, other: Fit, what: str) -> None:

@@ -16,7 +16,7 @@ from pysvydesign.errors import SurveyError, check_df, counted, listing
 from pysvydesign.estimators.models.base import Cause, Covariates, FitFailure, Model
 from pysvydesign.estimators.models.solution import Linearised, refitted
 from pysvydesign.formula.matrix import INTERCEPT, ModelMatrix, parts_of
-from pysvydesign.results.layout import Context
+from pysvydesign.results.layout import Context, literal_text
 from pysvydesign.results.models.fit import Fit, Kind, WithTerms
 from pysvydesign.variance.contract import Scope
 
@@ -145,11 +145,6 @@ def _explain(failure: FitFailure, model: Model, kind: Kind, names: list[str]) ->
     )
 
 
-def _literal(text: str) -> str:
-    """Text that `Context.doubting` must not read as its own {}."""
-    return text.replace("{", "{{").replace("}", "}}")
-
-
 def _doubting_aliases(context: Context, models: Mapping[int, Model], names: list[str]) -> Context:
     domains_of: dict[str, list[int]] = {}
     for domain, model in models.items():
@@ -162,7 +157,7 @@ def _doubting_aliases(context: Context, models: Mapping[int, Model], names: list
             more = f"; and {len(reasons) - 5} more" if len(reasons) > 5 else ""
             domains_of.setdefault("; ".join(reasons[:5]) + more, []).append(domain)
     for reasons_text, domains in domains_of.items():
-        message = f"Aliased in {{}}, and dropped as in R: {_literal(reasons_text)}."
+        message = f"Aliased in {{}}, and dropped as in R: {literal_text(reasons_text)}."
         context = context.doubting(np.array(domains), message)
     return context
 
@@ -171,7 +166,7 @@ def _doubting_single_categories(context: Context, matrix: ModelMatrix) -> Contex
     """A factor with one category has no column to be aliased."""
     for part, levels in zip(parts_of(matrix.formula), matrix.levels, strict=True):
         if levels is not None and len(levels) == 1:
-            message = f"{_literal(part.name)} has a single category in {{}}, so it has no effect to estimate."
+            message = f"{literal_text(part.name)} has a single category in {{}}, so it has no effect to estimate."
             context = context.doubting(np.flatnonzero(context.n), message)
     return context
 

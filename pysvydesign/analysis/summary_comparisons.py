@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from pysvydesign.analysis.crossing import Crossed
+from pysvydesign.analysis.differences import against_first, is_constant
 from pysvydesign.analysis.summary_cells import TableRows, Variable, known_mean
 from pysvydesign.analysis.table_tests import check_margins, check_size, rao_scott
 from pysvydesign.arrays import Floats
@@ -66,11 +67,11 @@ def require_testable(group: Factor, variable: Variable, described: Described) ->
         raise SurveyError(f"It has no value where {group.name} is {listing(group.labels[empty])}.")
     if isinstance(variable.column, Factor):
         counts = described.cells["n"]
-        is_constant = (counts == described.cells["rows"]).all() or not counts.any()
+        is_same = (counts == described.cells["rows"]).all() or not counts.any()
     else:  # a model would test its rounding errors
         values = variable.answered.together.scope.rows.take(variable.column.values)
-        is_constant = np.ptp(values) <= 1e-14 * np.abs(values).max()
-    if is_constant:
+        is_same = is_constant(values)
+    if is_same:
         raise SurveyError("It has the same value in every row.")
 
 
@@ -118,7 +119,7 @@ def _of_means(variable: Variable, by_group: Estimates) -> float | None:
     df = float(scope.df[0]) - terms
     if df < terms or _has_lonely_strata(scope.design):
         return None
-    contrasts = np.hstack([-np.ones((terms, 1)), np.eye(terms)])
+    contrasts = against_first(terms)
     covariance = contrasts @ by_group.vcov().to_numpy() @ contrasts.T
     if np.isnan(covariance).any():
         return None

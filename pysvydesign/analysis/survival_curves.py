@@ -20,7 +20,7 @@ def survival_curves(
     formula: ModelFormula, by: FormulaLike | None, na_rm: bool, at: Any, interval_type: str
 ) -> SurvivalEstimates:
     groups = [*parts_of(formula.right), *one_sided(by, formula.state.frame.columns, "by")]
-    texts = [f"`{term.name}`" if term.is_column else term.name for term in groups]
+    texts = [term.quoted for term in groups]
     selection = select(formula.state, survival_columns(formula), texts or None, na_rm)
     scope = selection.scope
     if not len(scope.weights):

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pysvydesign.arrays import Floats
+from pysvydesign.arrays import Floats, Ints
 from pysvydesign.estimators.cdf.pointwise import Estimator, Pointwise, blocks, grid_for, hold_between
 from pysvydesign.estimators.cdf.steps import Steps
 from pysvydesign.estimators.inequality import Incomes
@@ -15,9 +14,6 @@ from pysvydesign.estimators.inequality import Incomes
 _SHORT = 1e-10  # of the largest value: a point this far before a jump is short of it, whatever the rounding
 _ROUNDS = 4  # of halving the grid's coarsest cells
 _PER_ROUND = 80
-
-#: The rising points at which each curve is known, and its values there. A curve's measures share nearly all of them.
-_KNOWN: WeakKeyDictionary[Estimator, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -78,15 +74,10 @@ class Masses:
 
 
 def _evaluate(estimator: Estimator, t: Floats) -> Floats:
-    points, shares = _KNOWN.get(estimator, (np.empty(0), np.empty(0)))
-    new = np.setdiff1d(t, points)
-    if len(new):
-        found = [estimator.estimate(new[block]) for block in blocks(len(new), len(estimator.y))]
-        places = np.searchsorted(points, new)
-        points = np.insert(points, places, new)
-        shares = np.insert(shares, places, np.concatenate(found))
-        _KNOWN[estimator] = (points, shares)
-    return shares[np.searchsorted(points, t)]
+    def compute(new: Ints) -> Floats:
+        return np.concatenate([estimator.estimate(t[new[block]]) for block in blocks(len(new), len(estimator.y))])
+
+    return estimator.known.at(t, compute)
 
 
 def masses_on_grid(

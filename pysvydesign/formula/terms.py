@@ -49,6 +49,11 @@ class Term:
         return len(self.parts) == 1 and self.parts[0][1]
 
     @property
+    def quoted(self) -> str:
+        """Its name as a formula must spell it, so that a column's is not read as an expression."""
+        return f"`{self.name}`" if self.is_column else self.name
+
+    @property
     def key(self) -> frozenset[Node]:
         """Equal for two spellings of one term, whatever their spaces and the order of their parts."""
         return frozenset(Name(text, text) if is_column else parse_expression(text) for text, is_column in self.parts)

@@ -15,7 +15,7 @@ from pysvydesign.results.record import Record
 
 def _formula_of(terms: Sequence[Term]) -> str:
     parts = [part for term in terms for part in term.split()]
-    return "~" + " + ".join(f"`{part.name}`" if part.is_column else part.name for part in parts)
+    return "~" + " + ".join(part.quoted for part in parts)
 
 
 def read_groups(state: State, formula: FormulaLike, by: FormulaLike | None) -> tuple[str, str]:

@@ -25,12 +25,14 @@ class Basis:
     context: Context
     options: dict[str, Any] = field(default_factory=dict)
 
+    def widened(self, se: Floats, more: Floats) -> "Basis":
+        """With one more error, independent of the others."""
+        return replace(self, options=self.options | {"error": np.hypot(self.options.get("error", se), more)})
+
     def counting_bias(self, se: Floats, bias: Floats) -> "Basis":
         how = self.context.facts.get("Intervals", "Wald")
-        error = np.hypot(self.options.get("error", se), bias)
-        return Basis(
-            _described(self.context, f"{how}, and widened for the estimated bias"), self.options | {"error": error}
-        )
+        context = _described(self.context, f"{how}, and widened for the estimated bias")
+        return replace(self.widened(se, bias), context=context)
 
 
 def share_basis(

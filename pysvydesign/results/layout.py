@@ -143,6 +143,11 @@ class Layout:
         return columns | ({self.point_name: self.points.copy()} if self.point_name else {})
 
 
+def literal_text(text: str) -> str:
+    """Text that `Context.doubting` must not read as its own {}."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
 def joined(arrays: Sequence[Any]) -> Any:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 

@@ -218,8 +218,7 @@ class Distributions:
         else:
             basis = basis_of(context, *outcome.measured_as, outcome.estimate, se, scale, interval)
             if context.robust and outcome.rounding is not None:
-                error = np.hypot(basis.options["error"], outcome.rounding)
-                basis = replace(basis, options=basis.options | {"error": error})
+                basis = basis.widened(se, outcome.rounding)
         if outcome.move is not None:
             excess = Moved(covariance, se, basis.options["error"], layout.domain, outcome.move)
             basis = replace(basis, options=basis.options | {"excess": excess})

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -64,14 +65,16 @@ class QuantileEstimates(Estimates):
         super().__init__("Quantiles", context, self._layout, estimate, se, None, extra=extra, error=extra.get("rmse"))
         self._doubt_limits(*self._own_limits)
 
+    @cached_property
+    def _rounding(self) -> Independent | None:
+        """Two quantiles' errors cancel in their difference as those of F do, but each still rounds to its own step."""
+        grains = [grain for part in self._parts if (grain := part.grain(self._context.df)) is not None]
+        return Independent(self._arrange(grains) / 2) if len(grains) == len(self._parts) else None
+
     @property
     def record(self) -> Record:
         """Each estimate's degrees of freedom, n, scale, interval rule and error, for results derived from these."""
-        grains = [grain for part in self._parts if (grain := part.grain(self._context.df)) is not None]
-        if len(grains) < len(self._parts):
-            return super().record
-        # Two quantiles' errors cancel in their difference as those of F do, but each still rounds to its own step.
-        return replace(super().record, excess=Independent(self._arrange(grains) / 2))
+        return replace(super().record, excess=self._rounding)
 
     def _arrange(self, by_variable: Sequence[Floats]) -> Floats:
         return self._layout.arrange([own[:, self._shares.position] for own in by_variable])

@@ -117,12 +117,15 @@ class Stage:
             return self.scale
         return self.scale * (1 - 1 / self.sizes[self._stratum_of_unit])
 
+    def _stratum_means(self, totals: Floats) -> Floats:
+        assert self.sizes is not None
+        return block_sums(totals, self._strata[0]) / self.sizes[:, None]
+
     def deviations(self, totals: Floats) -> Floats:
         totals = block_sums(totals, self.blocks)
         if self.sizes is None:
             return totals
-        means = block_sums(totals, self._strata[0]) / self.sizes[:, None]
-        deviations = np.repeat(means, self.sizes, axis=0)
+        deviations = np.repeat(self._stratum_means(totals), self.sizes, axis=0)
         return np.subtract(totals, deviations, out=deviations)
 
     def form(self, totals: Any, squares_only: bool) -> Floats:
@@ -141,8 +144,7 @@ class Stage:
     def _form_in_blocks(self, totals: Floats, squares_only: bool) -> Floats:
         """The same of this stage's own dense totals, without a second array of their size."""
         units, columns = totals.shape
-        assert self.sizes is not None
-        means = block_sums(totals, self._strata[0]) / self.sizes[:, None]
+        means = self._stratum_means(totals)
         stratum = self._stratum_of_unit
         found = np.zeros(columns if squares_only else (columns, columns))
         step = _BLOCK // columns + 1

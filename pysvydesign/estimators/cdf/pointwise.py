@@ -9,6 +9,7 @@ import numpy as np
 from pysvydesign.arrays import Floats, offsets_of
 from pysvydesign.estimators.by_domain import linearised_by_domain
 from pysvydesign.estimators.cdf.distribution import Distribution
+from pysvydesign.estimators.cdf.memo import Memo
 from pysvydesign.estimators.cdf.steps import TOLERANCE, Steps
 from pysvydesign.progress import progress
 from pysvydesign.variance.contract import Scope, Statistic
@@ -41,6 +42,11 @@ class Estimator(ABC):
     irregular = True
     #: The terms summed for each point, beside the sample's.
     work = 0
+
+    @cached_property
+    def known(self) -> Memo:
+        """Its estimates so far. A curve's variance and its measures ask for nearly the same points."""
+        return Memo()
 
     @abstractmethod
     def estimate(self, t: Floats) -> Floats: ...

@@ -38,10 +38,9 @@ class Modelled(Estimator):
         self.w = data.w
         self.size = data.size
         self.model = model
-        self._estimates = Memo()
 
     def estimate(self, t: Floats) -> Floats:
-        return self._estimates.at(t, lambda new: self._estimate(t[new]))
+        return self.known.at(t, lambda new: self._estimate(t[new]))
 
     @abstractmethod
     def _estimate(self, t: Floats) -> Floats: ...

@@ -79,7 +79,7 @@ class PseudoLikelihood(ModelCalibration):
     def linearised(self, t: Floats) -> tuple[Floats, Floats]:
         observed = self.indicators(t)
         predicted, gaps, solvable = self._gaps(t)
-        estimate = self._estimates.at(t, lambda new: self._tilted_mean(observed[new], gaps[new], solvable[new]))
+        estimate = self.known.at(t, lambda new: self._tilted_mean(observed[new], gaps[new], solvable[new]))
         slope = self._slope(observed, predicted) * solvable
         residuals = self._centred(observed) - slope[:, None] * self._centred(predicted)
         return estimate, residuals / self.w.sum()

@@ -19,7 +19,7 @@ from pysvydesign.methods.auxiliary import frames
 from pysvydesign.methods.domains.cells import population_cells, read_groups, sample_cells
 from pysvydesign.methods.missing import Respondents, for_respondents
 from pysvydesign.results.domains import DomainEstimates
-from pysvydesign.results.layout import Context, Points
+from pysvydesign.results.layout import Context, Points, literal_text
 from pysvydesign.variance.contract import Rows
 
 _Result = TypeVar("_Result", bound=DomainEstimates)
@@ -94,7 +94,7 @@ class DomainAnalysis:
         for name, missing in self.columns.gaps.items():
             shares = np.bincount(self.unit_domains()[missing], minlength=len(sizes)) / sizes
             worst = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > _MOST_GAPS)]
-            name = name.replace("{", "{{").replace("}", "}}")
+            name = literal_text(name)
             context = context.doubting(
                 worst,
                 f"{name} is missing for over {_MOST_GAPS:.0%} of the units, and up to {shares.max():.0%}, in {{}}. The "
