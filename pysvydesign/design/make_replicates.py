@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from pysvydesign.core.arrays import Floats, Ints, Seed, offsets_of
 from pysvydesign.core.errors import SurveyError, check_choice, check_count, listing, warn
 from pysvydesign.core.progress import progress
-from pysvydesign.design.options import MadeType
+from pysvydesign.design.options import MadeType, Matrix
 from pysvydesign.design.read_replicates import read_rho
 from pysvydesign.design.sampling import Level, Sampling
 from pysvydesign.design.state import State
@@ -69,6 +70,25 @@ def balanced_signs(columns: int) -> Ints:
     return (matrix * matrix[:, :1])[:, 1 : columns + 1]
 
 
+def _given_signs(hadamard: Matrix, columns: int) -> Floats:
+    """As in R, the matrix has a column for each replicate, and after its first row one for each pair of PSUs."""
+    try:
+        matrix = np.array(hadamard, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise SurveyError("hadamard_matrix must be a matrix of numbers.") from error
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or np.unique(matrix).tolist() not in ([-1, 1], [0, 1]):
+        raise SurveyError("hadamard_matrix must be square, and hold 1 and -1, or 1 and 0.")
+    signs = np.where(matrix == matrix[0, 0], -1.0, 1.0)
+    if not np.array_equal(signs @ signs.T, len(signs) * np.eye(len(signs))):
+        raise SurveyError("hadamard_matrix is not one: any two of its rows must agree in just half of their entries.")
+    if len(signs) <= columns:
+        raise SurveyError(
+            f"hadamard_matrix has {len(signs):,} rows, but its first is not used, and {columns:,} more are needed: one "
+            "for each pair of PSUs. Pass a larger one, or leave it out."
+        )
+    return signs[1 : columns + 1].T
+
+
 @dataclass(frozen=True)
 class _FirstStage:
     level: Level
@@ -105,7 +125,13 @@ class _Made:
 
 
 def make_replicates(
-    sampling: Sampling | None, kind: str, replicates: int | None, rho: float | None, mse: bool | None, rng: Seed
+    sampling: Sampling | None,
+    kind: str,
+    replicates: int | None,
+    rho: float | None,
+    mse: bool | None,
+    rng: Seed,
+    hadamard: Matrix | None = None,
 ) -> tuple[ReplicatedDesign, list[str]]:
     """The unadjusted design's replicates, and notes for the summary."""
     check_choice("type", kind, get_args(MadeType))
@@ -119,6 +145,8 @@ def make_replicates(
     fay = read_rho(kind, rho)
     if kind == "auto":
         kind = "JKn" if len(first.remaining) > 1 else "JK1"
+    if hadamard is not None and kind not in ("BRR", "Fay"):
+        raise SurveyError('hadamard_matrix= is for type="BRR" or "Fay". Choose one of those, or leave it out.')
     if replicates is not None and kind not in (*_RANDOM, _DIFFERENCES):
         raise SurveyError(f"The design fixes the number of {kind} replicates. Leave out replicates=.")
     if not first.remaining.any() and kind != "mrbbootstrap":
@@ -131,7 +159,10 @@ def make_replicates(
     if kind in ("JK1", "JKn"):
         made = _jackknife(first, base, kind)
     elif kind in ("BRR", "Fay"):
-        table, pairs = _half_samples(first, sampling, 1 - fay, balanced_signs)
+        pattern = balanced_signs if hadamard is None else partial(_given_signs, hadamard)
+        table, pairs = _half_samples(first, sampling, 1 - fay, pattern)
+        if mse is None:  # about their own mean, unbalanced replicates would understate the variance
+            mse = not np.allclose(table.mean(axis=0), 1)
         made = _Made(FactorTable(base, first.level.unit, table), 1 / (len(table) * (1 - fay) ** 2), most_df=pairs)
     elif kind == "JK2":
         table, pairs = _half_samples(first, sampling, 1, np.eye)

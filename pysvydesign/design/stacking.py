@@ -21,8 +21,9 @@ from pysvydesign.formula.integers import is_past_floats
 from pysvydesign.formula.labels import file_codes
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import Adjustment
-from pysvydesign.variance.forms import StagedForm
+from pysvydesign.variance.forms import PairwiseForm, StagedForm
 from pysvydesign.variance.linearisation import Linearisation, Response, ScaledTally
+from pysvydesign.variance.linearised import LinearisedDesign
 from pysvydesign.variance.replicated import ReplicatedDesign, Replication
 from pysvydesign.variance.replicates import Replicates
 from pysvydesign.variance.tally import Tally
@@ -100,14 +101,21 @@ class _Stacked(Replicates):
 
 
 def stack(
-    states: Mapping[Any, State], column: str, shared_psus: bool, scale: Any, population: Population | None
+    states: Mapping[Any, State],
+    column: str,
+    shared_psus: bool,
+    scale: Any,
+    population: Population | None,
+    are_waves: bool = True,
 ) -> State:
     check_choice("shared_psus", shared_psus, (True, False))
     waves = list(states.values())
     factors = _read_scale(scale, list(states))
     frame = _stacked_frame(states, column)
     replicated = [wave.design for wave in waves if isinstance(wave.design, ReplicatedDesign)]
-    if not replicated:
+    if not shared_psus and not replicated and all(wave.sampling and wave.sampling.joint is not None for wave in waves):
+        state = _stack_pairwise(states, frame)
+    elif not replicated:
         state = _stack_stages(states, frame, shared_psus)
     elif len(replicated) == len(waves):
         if shared_psus and any(wave.sampling is not None for wave in waves):
@@ -137,7 +145,9 @@ def stack(
         standard=Standard.stacked([wave.standard for wave in waves], [len(wave.frame) for wave in waves]),
         waves=tuple(dict.fromkeys([column, *(name for wave in waves for name in wave.waves)])),
     )
-    if factors is None:
+    if not are_waves:
+        state = replace(state, waves=state.waves[1:])
+    elif factors is None:
         notes.append(f'Each design keeps its weights, so a total over {column} adds them up. scale="average" averages.')
     else:
         if partial := [name for name in frame if name != column and any(name not in wave.frame for wave in waves)]:
@@ -290,15 +300,40 @@ def _stack_stages(states: Mapping[Any, State], frame: pd.DataFrame, is_shared: b
     facts = {"Strata": f"{len(first.sizes):,}", "PSUs": f"{len(first.stratum):,}"}
     sampling = replace(sampling, facts=facts, strata_terms=(), labelled_units=sampling.labelled_units[:1])
     stacked = State(frame, sampling.design, None, facts, tuple(notes), sampling)
+    return _with_steps(stacked, states)
 
+
+def _stack_pairwise(states: Mapping[Any, State], frame: pd.DataFrame) -> State:
+    """Independent samples that each have a matrix of joint probabilities."""
+    from scipy import linalg
+
+    if any(state.first_phase for state in states.values()):
+        raise SurveyError("A design of two phases cannot be stacked.")
+    samplings = [state.sampling for state in states.values() if state.sampling]
+    designs = [sampling.design for sampling in samplings]
+    matrices = [design.form.matrix for design in designs if isinstance(design.form, PairwiseForm)]
+    starts = offsets_of(np.array([len(matrix) for matrix in matrices]))
+    unit = np.concatenate([design.unit + start for design, start in zip(designs, starts, strict=False)])
+    weights = np.concatenate([design.weights for design in designs])
+    clusters = _stacked_clusters([design.clusters for design in designs])
+    assert clusters is not None
+    method = "linearisation, from joint probabilities"
+    design = LinearisedDesign(weights, PairwiseForm(linalg.block_diag(*matrices)), unit, clusters, method)
+    within = linalg.block_diag(*(sampling.joint for sampling in samplings if sampling.joint is not None))
+    joint = np.where(within > 0, within, np.outer(within.diagonal(), within.diagonal()))
+    return _with_steps(State(frame, design, None, {}, (), Sampling(design, {}, (), (), None, joint, ())), states)
+
+
+def _with_steps(stacked: State, states: Mapping[Any, State]) -> State:
+    unadjusted = stacked.design
     bounds = offsets_of(np.array([len(state.frame) for state in states.values()])).tolist()
     for number, (label, state) in enumerate(states.items()):
         for step in state.steps:
-            adjustment = _OnRows(step.adjustment, slice(bounds[number], bounds[number + 1]), len(frame))
+            adjustment = _OnRows(step.adjustment, slice(bounds[number], bounds[number + 1]), bounds[-1])
             stacked = replace(
                 stacked,
                 design=stacked.design.adjusted(adjustment),
-                unadjusted=sampling.design,
+                unadjusted=unadjusted,
                 steps=(*stacked.steps, Step(f"in {label}, {step.description}", adjustment)),
             )
     return stacked

@@ -28,6 +28,7 @@ from pysvydesign.design.options import (
     JointProbabilities,
     LonelyRule,
     MadeType,
+    Matrix,
     NegativeWeights,
     PairwiseVariance,
     PopulationLike,
@@ -321,6 +322,7 @@ class SurveyDesign(Summarised):
         rho: float | None = None,
         mse: bool | None = None,
         rng: Seed = None,
+        hadamard_matrix: Matrix | None = None,
     ) -> Self:
         """The same sample with replicate weights. Every adjustment so far is repeated on every replicate.
 
@@ -335,9 +337,13 @@ class SurveyDesign(Summarised):
         rho
             Fay's factor.
         mse
-            Centre on the full-sample estimate rather than the replicates' mean. The default is true for `"JK2"` only.
+            Centre on the full-sample estimate rather than the replicates' mean. The default is true for `"JK2"`,
+            and for a `hadamard_matrix` that favours one PSU of a pair.
         rng
             A seed or a generator, for a bootstrap.
+        hadamard_matrix
+            For `"BRR"` or `"Fay"`, in place of the smallest that serves. As in R, its columns are the replicates, and
+            its rows after the first are the pairs of PSUs.
 
         Returns
         -------
@@ -357,7 +363,8 @@ class SurveyDesign(Summarised):
         33.99
         """
         state = self._state
-        variance, notes = make_replicates(None if self.replication else state.sampling, type, replicates, rho, mse, rng)
+        sampling = None if self.replication else state.sampling
+        variance, notes = make_replicates(sampling, type, replicates, rho, mse, rng, hadamard_matrix)
         unadjusted = variance if state.steps else None
         for step in state.steps:
             variance = variance.adjusted(step.adjustment)

@@ -140,7 +140,8 @@ class Record:
 
         For what reads no limits, `error` counts the gap between the two.
         """
-        intervals = "robust: those of the design-consistent rkm, stretched to hold the estimate"
+        name = reference.context.facts.get("Known as", "the design-consistent rkm")
+        intervals = f"robust: those of {name}, stretched to hold the estimate"
         context = replace(self.context, df=reference.context.df, cautions=reference.context.cautions)
         return replace(
             self,
