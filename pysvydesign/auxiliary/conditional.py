@@ -15,8 +15,20 @@ from functools import cached_property
 
 import numpy as np
 
-from pysvydesign.auxiliary.index import WorkingScale, huber_weights, ridge, tents, training_rows, upper_median
+from pysvydesign.auxiliary.index import (
+    CACHED,
+    EVERY_ROW,
+    Learned,
+    WorkingScale,
+    huber_weights,
+    knots_of,
+    ridge,
+    tents,
+    training_rows,
+    upper_median,
+)
 from pysvydesign.core.arrays import Bools, Floats, Ints, group_sums
+from pysvydesign.distribution.pointwise import blocks
 
 _LEAST_ATOM_ROWS = 5  # fewer ties can come from rounding alone
 _LEAST_ATOM_SHARE = 0.05  # of the rows
@@ -63,6 +75,15 @@ class IndexPoints:
     rank: Floats
     fit: Ints
 
+    def take(self, chosen: Bools | slice) -> "IndexPoints":
+        return IndexPoints(self.x[chosen], self.rank[chosen], self.fit[chosen])
+
+    def spline(self, at_knots: Floats) -> Floats:
+        """The linear spline through each fit's (fits, knots) values."""
+        pieces = at_knots.shape[1] - 1
+        knot, upper = knots_of(self.rank, pieces)
+        return at_knots[self.fit, knot] * (1 - upper) + at_knots[self.fit, np.minimum(knot + 1, pieces)] * upper
+
 
 class Candidate:
     """One model of y given x. Its parameters have a leading axis for the fits."""
@@ -85,7 +106,7 @@ class Candidate:
         is_free = ~is_atom.any(axis=1)
         if is_free.any():
             training = training[:, is_free]
-            rows = IndexPoints(rows.x[is_free], rows.rank[is_free], rows.fit[is_free])
+            rows = rows.take(is_free)
             y = y[is_free]
             w = w[is_free] + _TINY
 
@@ -100,18 +121,14 @@ class Candidate:
         self.residuals = standardised[-1]
         self._shapes = self._fit_shapes(rows.rank, standardised, training * w)
 
-    def _columns(self, targets: IndexPoints) -> Floats:
-        """(targets, pieces + 3): an intercept, the line, and the spline that bends it."""
-        columns = np.ones((len(targets.x), self.pieces + 3))
-        columns[:, 1] = (self._x_scale.forward(targets.x) - self._x_centre) / self._x_range
-        columns[:, 2:] = tents(targets.rank, self.pieces)
-        return columns
+    def _line(self, x: Floats) -> Floats:
+        return (self._x_scale.forward(x) - self._x_centre) / self._x_range
 
     def _fit_location_and_spread(
         self, rows: IndexPoints, y: Floats, w: Floats, training: Floats
     ) -> tuple[Floats, Floats]:
         """Huber's regression, with weights 1 / s². Returns each fit's (fits, rows) residuals and spreads."""
-        columns = self._columns(rows)
+        columns = np.column_stack([np.ones(len(y)), self._line(rows.x), tents(rows.rank, self.pieces)])
         spread_tents = tents(rows.rank, self._spread_pieces)
         penalty = np.ones(columns.shape[1])
         penalty[:2] = _TINY
@@ -149,16 +166,10 @@ class Candidate:
         position += self._cells / 2 + 0.25  # 0 lies on no edge, so rounding errors decide nothing
         return position
 
-    def _knots(self, rank: Floats) -> tuple[Ints, Floats]:
-        """The knot of H below each rank, and the share that goes to the knot above."""
-        position = rank * self._shape_pieces
-        below = position.astype(np.intp)
-        return below, position - below
-
     def _fit_shapes(self, rank: Floats, z: Floats, weights: Floats) -> Floats:
         """H, as (fits, knots, cells + 2) shares of the weight below each cell's lower edge."""
         shape = (len(z), self._shape_pieces + 1, self._cells + 2)
-        knot, upper = self._knots(rank)
+        knot, upper = knots_of(rank, self._shape_pieces)
         place = (np.arange(len(z))[:, None] * shape[1] + knot) * shape[2] + self._position(z).astype(np.intp) + 1
         masses = group_sums(place.ravel(), (weights * (1 - upper)).ravel(), math.prod(shape))
         if self._shape_pieces:
@@ -171,9 +182,9 @@ class Candidate:
 
     def location_and_spread(self, targets: IndexPoints) -> tuple[Floats, Floats]:
         """m(x) and s(x), on the candidate's scale."""
-        location = np.einsum("tp,tp->t", self._columns(targets), self._coefficients[targets.fit]) + self._y_centre
-        spread = np.einsum("tk,tk->t", tents(targets.rank, self._spread_pieces), self._spreads[targets.fit])
-        return location, spread
+        intercept, slope = self._coefficients[:, :2].T
+        line = intercept[targets.fit] + slope[targets.fit] * self._line(targets.x)
+        return line + targets.spline(self._coefficients[:, 2:]) + self._y_centre, targets.spline(self._spreads)
 
     def cdf(self, targets: IndexPoints, t: Floats) -> Floats:
         """The (targets, k) values of G, at (k,) points or at each target's own (targets, k)."""
@@ -182,7 +193,7 @@ class Candidate:
         z /= spread[:, None]
 
         _, knots, edges = self._shapes.shape
-        knot, upper = self._knots(targets.rank)
+        knot, upper = knots_of(targets.rank, self._shape_pieces)
         position = self._position(z)
         position += ((targets.fit * knots + knot) * edges + 0.5)[:, None]
         nearest_edge = position.astype(np.intp)
@@ -193,7 +204,7 @@ class Candidate:
         if not len(self.atoms):
             return shares
 
-        masses = np.einsum("tk,tka->ta", tents(targets.rank, self._atom_pieces), self._atom_shares[targets.fit])
+        masses = np.column_stack([targets.spline(of_atom) for of_atom in self._atom_shares.transpose(2, 0, 1)])
         running = np.cumsum(np.pad(masses, ((0, 0), (1, 0))), axis=1)
         passed = np.broadcast_to(np.searchsorted(self.atoms, t, side="right"), shares.shape)
         return np.take_along_axis(running, passed, axis=1) + (1 - running[:, -1:]) * shares
@@ -215,23 +226,28 @@ def pieces_to_try(rows: int) -> list[int]:
 class ConditionalModel:
     """The mixture of candidates, from the rows' index, values, weights and folds."""
 
-    def __init__(self, x: Floats, y: Floats, w: Floats, fold: Ints) -> None:
+    def __init__(self, x: Floats, y: Floats, w: Floats, fold: Ints, learned: Learned = EVERY_ROW) -> None:
+        self.x = x
         self.y = y
+        self.fold = fold
         self.grain = Grain.of(y)
         self.whole = int(fold.max()) + 1
         self._values, counts = np.unique(x, return_counts=True)
         self._midranks = (np.cumsum(counts) - counts / 2) / len(x)
-        #: Each row, with the fit that did not see it.
-        self.held_out = self.targets(x, fold)
 
-        w = np.maximum(w, 0)
+        rows = self.targets(x[learned], fold[learned])
+        self._learned = rows, y[learned]
+        y = y[learned]
+        #: Whether it was learned from only some of the rows.
+        self.is_thinned = len(y) < len(x)
+        w = np.maximum(w[learned], 0)
         w = w / w.mean()
         # A common value may be a kind of its own, as zero income is, or only the floor or rounding of an amount.
         treatments = [np.empty(0), self.grain.atoms] if len(self.grain.atoms) else [np.empty(0)]
         # Across zero a logarithm's residuals are huge, and carried elsewhere they would multiply y many times over.
         is_signed = min((y < 0).mean(), (y > 0).mean()) > _MOST_OTHER_SIGN
         candidates = [
-            Candidate(self.held_out, y, w, atoms, logarithmic, pieces)
+            Candidate(rows, y, w, atoms, logarithmic, pieces)
             for atoms in treatments
             for logarithmic in ((False,) if is_signed else (False, True))
             for pieces in pieces_to_try(len(y))
@@ -245,11 +261,17 @@ class ConditionalModel:
 
     def _brier_scores(self, candidates: list[Candidate], w: Floats) -> Floats:
         """Σ w (I(y ≤ t) - G(t | x))², over the held-out rows and the sample's sixteenths t."""
-        order = np.argsort(self.y)
+        rows, y = self._learned
+        order = np.argsort(y)
         running = np.cumsum(w[order]) / w.sum()
-        points = self.y[order[np.searchsorted(running, _SCORED_LEVELS - 1e-10)]] + self.grain.half
-        below = self.y[:, None] <= points
-        return np.array([(w @ (below - model.cdf(self.held_out, points)) ** 2).sum() for model in candidates])
+        points = y[order[np.searchsorted(running, _SCORED_LEVELS - 1e-10)]] + self.grain.half
+        below = y[:, None] <= points
+        return np.array([(w @ (below - model.cdf(rows, points)) ** 2).sum() for model in candidates])
+
+    @cached_property
+    def held_out(self) -> IndexPoints:
+        """Each row, with the fit that did not see it."""
+        return self.targets(self.x, self.fold)
 
     def targets(self, x: Floats, fit: Ints | None = None) -> IndexPoints:
         """By default, with the fit on all rows."""
@@ -259,8 +281,10 @@ class ConditionalModel:
     def cdf(self, targets: IndexPoints, t: Floats) -> Floats:
         """The (targets, k) values of G, at (k,) points or at each target's own (targets, k)."""
         mixed = np.zeros((len(targets.x), t.shape[-1]))
-        for share, candidate in self.mixture:
-            mixed += share * candidate.cdf(targets, t)
+        for block in blocks(*mixed.shape, CACHED):
+            points = t[block] if t.ndim == 2 and len(t) > 1 else t
+            for share, candidate in self.mixture:
+                mixed[block] += share * candidate.cdf(targets.take(block), points)
         return mixed
 
     @cached_property
@@ -287,7 +311,8 @@ class ConditionalModel:
         predicted = scale.back(location[:, None] + spread[:, None] * chosen)
         # A wild residual is carried to another x as it is: a spread or a logarithm must not multiply it.
         tame = scale.back(location[:, None] + spread[:, None] * [-_WILD, _WILD])
-        plain = self.y - self.residuals()[0]
+        rows, y = self._learned
+        plain = y - scale.back(self.best.location_and_spread(rows)[0])
         shifted = scale.back(location)[:, None] + [plain.min(), plain.max()]
         return np.clip(predicted, np.minimum(tame, shifted)[:, :1], np.maximum(tame, shifted)[:, 1:])
 

@@ -4,11 +4,14 @@ A sampled row is read at its bin's centre, and between the nodes, just as a unit
 correction makes up for the table's coarseness as it does for any other fault of the model.
 """
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from pysvydesign.auxiliary.conditional import ConditionalModel
 from pysvydesign.auxiliary.index import Index
-from pysvydesign.core.arrays import Floats, Ints, compress
+from pysvydesign.core.arrays import Floats, Ints, compress, offsets_of
 
 # The sampling error falls as 1 / √n, so the table's resolution grows as √n.
 _BINS_PER_ROOT = 20
@@ -29,41 +32,40 @@ def tail_heavy_levels(count: int) -> Floats:
 class Bins:
     """The frame's index in bins. Where it has several fits, a unit counts equally under each."""
 
-    def __init__(self, index: Index) -> None:
+    def __init__(self, index: Index, most: int = _MOST_BINS) -> None:
         self._index = index
         fits, units = index.frame.shape
-        count = int(min(_BINS_PER_ROOT * np.sqrt(index.sample.shape[1]), _MOST_BINS))
+        count = int(min(_BINS_PER_ROOT * np.sqrt(index.sample.shape[1]), most))
         ranks = (tail_heavy_levels(count) * (units - 1) + 1e-6).astype(np.intp)
         quantiles = np.sort([np.sort(of_fit)[ranks] for of_fit in index.frame], axis=None)
         #: The top of each bin but the last.
         self.edges = np.unique(quantiles[fits - 1 :: fits])[:-1]
-        self.counts, sums = self._tally(index.frame)
-        self.centres = sums / self.counts
+        rising = np.sort(index.frame, axis=None)
+        sizes = self._sizes(rising)
+        self.counts = sizes / fits
+        self.centres = np.add.reduceat(rising, offsets_of(sizes)[:-1]) / sizes
 
-    def _tally(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each bin's count and sum of (fits, units) values, as means over the fits."""
-        counts, sums = np.zeros((2, len(self.edges) + 1))
-        for of_fit in values:
-            rising = np.sort(of_fit)
-            starts = np.append(0, np.searchsorted(rising, self.edges, side="right"))
-            sizes = np.diff(starts, append=len(rising))
-            counts += sizes
-            sums[sizes > 0] += np.add.reduceat(rising, starts[sizes > 0])
-        return counts / len(values), sums / len(values)
+    def _sizes(self, rising: Floats) -> Ints:
+        bounds = np.concatenate([[0], np.searchsorted(rising, self.edges, side="right"), [len(rising)]])
+        return bounds[1:] - bounds[:-1]
+
+    def _counts(self, values: Floats) -> Floats:
+        """Each bin's count of (fits, units) values, as a mean over the fits."""
+        return self._sizes(np.sort(values, axis=None)) / len(values)
 
     def unsampled(self, rows: Ints, units: Ints | None) -> Floats:
         """How many units of each bin were not sampled, among some of the frame's units (None: all) and their rows."""
-        counts = self.counts if units is None else self._tally(self._index.frame[:, units])[0]
-        return counts - self._tally(self._index.sample[:, rows])[0]
+        counts = self.counts if units is None else self._counts(self._index.frame[:, units])
+        return counts - self._counts(self._index.sample[:, rows])
 
 
 class ConditionalTable:
     """G at the nodes. A last column of ones stands for the end of y's range."""
 
-    def __init__(self, model: ConditionalModel, frame: Bins) -> None:
+    def __init__(self, model: ConditionalModel, frame: Bins, most_nodes: int = _MOST_NODES) -> None:
         self.model = model
         centres = frame.centres
-        count = int(np.clip(_NODES_PER_ROOT * np.sqrt(len(model.y)), _LEAST_NODES, _MOST_NODES))
+        count = int(np.clip(_NODES_PER_ROOT * np.sqrt(len(model.y)), _LEAST_NODES, most_nodes))
         # At the bins' edges: where y follows x closely, a node at a bin's centre would put all of it on one side.
         self.nodes, self._ends = self._place_nodes(np.append(frame.edges, centres[-1]), count)
         #: The values on which the model's mass is put.
@@ -71,8 +73,7 @@ class ConditionalTable:
 
         # Rows that share a bin and a fold share a line of the table.
         bins = len(centres)
-        rows = model.held_out
-        self.line, used = compress(rows.fit * bins + np.searchsorted(frame.edges, rows.x), model.whole * bins)
+        self.line, used = compress(model.fold * bins + np.searchsorted(frame.edges, model.x), model.whole * bins)
         fit = np.append(np.full(bins, model.whole), used // bins)
         shares = np.ones((len(fit), len(self.nodes) + 1))
         shares[:, :-1] = model.cdf(model.targets(np.append(centres, centres[used % bins]), fit), self.nodes)
@@ -81,6 +82,7 @@ class ConditionalTable:
         #: (lines, nodes + 1), each from the fit without its rows' fold. `line` is each row's.
         self.held_out = shares[bins:]
         self._marginal = frame.counts @ self.in_frame[:, :-1] / frame.counts.sum()
+        self._marginal += 1e-7 * np.arange(len(self.nodes))  # so that an empty cell rises too
 
     def locate(self, t: Floats) -> Floats:
         """The node below each point, plus the share of the cell's mass that lies below the point.
@@ -88,16 +90,20 @@ class ConditionalTable:
         That share follows a monotone cubic through the frame's own CDF. A straight line would move a long tail's mass
         outwards in every cell, and so bias the mean.
         """
-        from scipy.interpolate import PchipInterpolator
-
         numbers = np.arange(len(self.nodes))
-        rising = self._marginal + 1e-7 * numbers  # so that an empty cell rises too
         if len(numbers) == 1:
             return np.zeros(len(t))
-        # In units of the whole range, so that cubes neither overflow nor vanish.
-        span = self.nodes[-1] - self.nodes[0]
-        cubic = PchipInterpolator((self.nodes - self.nodes[0]) / span, rising)
-        return np.interp(cubic(np.clip((t - self.nodes[0]) / span, 0, 1)), rising, numbers)
+        return np.interp(self._cubic(np.clip(self._along(t), 0, 1)), self._marginal, numbers)
+
+    def _along(self, t: Floats) -> Floats:
+        """In units of the whole range, so that cubes neither overflow nor vanish."""
+        return (t - self.nodes[0]) / (self.nodes[-1] - self.nodes[0])
+
+    @cached_property
+    def _cubic(self) -> Callable[[Floats], Floats]:
+        from scipy.interpolate import PchipInterpolator
+
+        return PchipInterpolator(self._along(self.nodes), self._marginal)
 
     def _place_nodes(self, x: Floats, count: int) -> tuple[Floats, tuple[float, float]]:
         """At quantiles of the predicted values, at even steps across any gap, and on each side of a point mass."""

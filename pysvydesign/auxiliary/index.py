@@ -5,7 +5,7 @@ The folds, the scales and the robust least squares serve the conditional model t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,11 @@ from pysvydesign.distribution.pointwise import blocks
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
+#: The sampled rows from which a model is learned.
+Learned: TypeAlias = Ints | slice
+EVERY_ROW = slice(None)
+
+CACHED = 100_000  # entries of an array that stay in the processor's cache
 _ROBUST_STEPS = 6
 _CLEARLY_BETTER = 0.8  # of the first proposal's error
 _MOST_CODES = 3  # at each end, as in 9997, 9998 and 9999
@@ -27,11 +32,11 @@ _LARGEST_LOG = 200.0  # its exponential can still be squared
 
 def dense_ranks(keys: Floats) -> Ints:
     """The ranks of rows by their (keys, rows) values, of which the first counts most. Equal rows share a rank."""
-    order = np.lexsort(keys[::-1])
-    ranked = keys[:, order]
-    is_new = (ranked[:, 1:] != ranked[:, :-1]).any(axis=0)
-    ranks = np.zeros(len(order), dtype=np.intp)
-    ranks[order[1:]] = np.cumsum(is_new)
+    ranks = np.unique(keys[0], return_inverse=True)[1]
+    for key in keys[1:]:
+        if ranks.max() == len(ranks) - 1:  # no tie is left to break
+            break
+        ranks = np.unique(ranks * len(ranks) + np.unique(key, return_inverse=True)[1], return_inverse=True)[1]
     return ranks
 
 
@@ -49,6 +54,17 @@ def deal_folds(ranks: Ints, psu: Ints) -> Ints:
     fold = np.empty(len(order), dtype=np.intp)
     fold[order] = np.arange(len(order)) % _MOST_FOLDS
     return fold[psu]
+
+
+def evenly_thinned(ranks: Ints, fold: Ints, count: int) -> Ints:
+    """About `count` rows, at even steps through the ranks of each fold. Every fold keeps at least one."""
+    kept = []
+    for number in range(fold.max() + 1):
+        rows = np.flatnonzero(fold == number)
+        taken = -(-count * len(rows) // len(fold))
+        steps = (2 * np.arange(taken) + 1) * len(rows) // (2 * taken)
+        kept.append(rows[np.argsort(ranks[rows])[steps]])
+    return np.concatenate(kept)
 
 
 def training_rows(fold: Ints) -> Floats:
@@ -85,17 +101,28 @@ class WorkingScale:
 
 def tents(rank: Floats, pieces: int) -> Floats:
     """The (rows, pieces + 1) linear B-splines on [0, 1], with even knots. Each row sums to 1."""
-    return np.maximum(1 - np.abs(rank[:, None] * pieces - np.arange(pieces + 1)), 0)
+    knot, upper = knots_of(rank, pieces)
+    rows = np.arange(len(rank))
+    splines = np.zeros((len(rank), pieces + 1))
+    splines[rows, np.minimum(knot + 1, pieces)] = upper
+    splines[rows, knot] = 1 - upper
+    return splines
+
+
+def knots_of(rank: Floats, pieces: int) -> tuple[Ints, Floats]:
+    """The knot at or below each rank, and the share that goes to the knot above."""
+    position = rank * pieces
+    below = position.astype(np.intp)
+    return below, position - below
 
 
 def ridge(columns: Floats, y: Floats, weights: Floats, penalty: Floats) -> Floats:
     """β = (X'WX + diag(penalty))⁻¹ X'Wy, for (rows, p) columns X. (fits, rows) weights give (fits, p) coefficients."""
-    gram = np.diag(penalty)
-    moments = np.zeros(len(penalty))
-    for rows in blocks(len(y), len(weights) * len(penalty)):
-        weighted = columns[rows].T * weights[:, None, rows]
-        gram = gram + weighted @ columns[rows]
-        moments = moments + weighted @ y[rows]
+    gram = np.tile(np.diag(penalty), (len(weights), 1, 1))
+    for rows in blocks(len(y), len(penalty), CACHED):
+        for of_fit, fit_weights in zip(gram, weights, strict=True):
+            of_fit += (columns[rows] * fit_weights[rows, None]).T @ columns[rows]
+    moments = (weights * y) @ columns
     return np.linalg.solve(gram, moments[..., None])[..., 0]
 
 
@@ -126,21 +153,26 @@ class Index:
 
 @dataclass(frozen=True)
 class Proposal:
-    """An index that is known in the sample, and is worked out in the frame only if it is chosen."""
+    """An index that is known in the rows it was learned from, and is worked out elsewhere only if it is chosen."""
 
     name: str
-    sample: Floats  # (fits, rows)
-    in_frame: Callable[[], Floats]
+    sample: Floats  # (fits, learned rows)
+    everywhere: Callable[[], Index]
 
     @classmethod
-    def of_column(cls, name: str, sample: Floats, frame: Floats) -> "Proposal":
-        return cls(name, sample[None], lambda: frame[None])
+    def of_column(cls, name: str, sample: Floats, frame: Floats, learned: Learned) -> "Proposal":
+        return cls(name, sample[None, learned], lambda: Index(sample[None], frame[None]))
 
     @classmethod
     def of_regression(
-        cls, name: str, sample: "csr_matrix", frame: Callable[[], "csr_matrix"], y: Floats, w: Floats, fold: Ints
+        cls, name: str, matrix: Callable[[bool], "csr_matrix"], learned: Learned, y: Floats, w: Floats, fold: Ints
     ) -> "Proposal":
-        """Huber's regression on (rows, p) columns, on the scale where its held-out predictions rank y best."""
+        """Huber's regression on (rows, p) columns, on the scale where its held-out predictions rank y best.
+
+        `matrix` gives the columns in the frame, or else in the sample. `y`, `w` and `fold` are the learned rows'.
+        """
+        whole = matrix(False)
+        sample = whole[learned]
         w = np.maximum(w, 0)
         w = w / w.mean()
         regressions = [_Regression(sample, y, w, fold, logarithmic) for logarithmic in (False, True)]
@@ -149,7 +181,11 @@ class Proposal:
             held_out = regression.predict(sample)[fold, np.arange(len(y))]
             errors.append(w @ np.abs(_midranks(held_out) - _midranks(y)))
         best = regressions[int(errors[1] < errors[0] * (1 - 1e-9))]
-        return cls(f"a robust regression on {name}", best.predict(sample), lambda: best.predict(frame()))
+        return cls(
+            f"a robust regression on {name}",
+            best.predict(sample),
+            lambda: Index(best.predict(whole), best.predict(matrix(True))),
+        )
 
     def error(self, y: Floats, w: Floats, fold: Ints) -> float:
         """The held-out squared error of a spline of y's rank on the index's, which need not rise."""

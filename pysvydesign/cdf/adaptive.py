@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pysvydesign.auxiliary.conditional import ConditionalModel
-from pysvydesign.auxiliary.conditional_table import Bins
 from pysvydesign.auxiliary.frames import Columns, aux_values, filled, gaps_text, with_gaps
 from pysvydesign.auxiliary.index import (
+    EVERY_ROW,
     Index,
+    Learned,
     Learner,
     Proposal,
     choose_index,
     deal_folds,
     dense_ranks,
+    evenly_thinned,
     learned_index,
     stray_codes,
 )
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
 
 _MOST_MISSING = 0.99  # of the frame: a class of their own serves for any share but all
 _MOST_LEVELS = 30  # domains that may each get a level in the index
+_MOST_LEARNED = 10_000  # rows: more would hardly improve a model that the design corrects
 LEAST_ROWS = 10  # one for each fold
 VARIANCE = "of the held-out residuals, with the correction that was left out"
 
@@ -102,33 +105,44 @@ class Auxiliaries:
             return np.arange(len(scope.weights))
         return compress(scope.rows.take(clusters.psu), len(clusters.stratum))[0]
 
-    def fit(self, y: Floats, units: Sequence[Ints | None] = ()) -> tuple[ConditionalModel, Index]:
-        """Given each domain's `units`, the index may give the domains levels of their own."""
+    def fit(
+        self, y: Floats, units: Sequence[Ints | None] = (), most_rows: int | None = None
+    ) -> tuple[ConditionalModel, Index]:
+        """Given each domain's `units`, the index may give the domains levels of their own.
+
+        All but a learner is learned from about `most_rows` rows, if there are more.
+        """
         w = self._scope.weights
         keys = self._numbers[0][0].values if self._is_lone else self._matrix(False).toarray().T
         ranks = dense_ranks(np.vstack([y, keys, w]))
         fold = deal_folds(ranks, self.psu)
+        learned = EVERY_ROW if most_rows is None or len(y) <= most_rows else evenly_thinned(ranks, fold, most_rows)
         if self._learner is None:
-            chosen = choose_index(self._proposals(y, fold, units), y, w, fold)
+            chosen = self._choose_index(learned, y[learned], w[learned], fold[learned], units)
             self.index_name = chosen.name
-            index = Index(chosen.sample, chosen.in_frame())
+            index = chosen.everywhere()
         else:
             self.index_name = f"{type(self._learner).__name__} on {self._names}"
             index = learned_index(self._learner, self._matrix(False), self._matrix(True), y, w, fold, ranks)
-        return ConditionalModel(index.held_out(fold), y, w, fold), index
+        return ConditionalModel(index.held_out(fold), y, w, fold, learned), index
 
-    def _proposals(self, y: Floats, fold: Ints, units: Sequence[Ints | None]) -> list[Proposal]:
+    def _choose_index(
+        self, learned: Learned, y: Floats, w: Floats, fold: Ints, units: Sequence[Ints | None]
+    ) -> Proposal:
         """A regression loses a relation that turns back, so each number alone is proposed too."""
         scope = self._scope
-        proposals = [Proposal.of_column(column.name, column.values, whole.values) for column, whole in self._numbers]
+        proposals = [
+            Proposal.of_column(column.name, column.values, whole.values, learned) for column, whole in self._numbers
+        ]
         if not self._is_lone:
-            frame = partial(self._matrix, True)
-            proposals.insert(0, Proposal.of_regression(self._names, self._matrix(False), frame, y, scope.weights, fold))
+            proposals.insert(0, Proposal.of_regression(self._names, self._matrix, learned, y, w, fold))
         if 1 < len(units) <= _MOST_LEVELS:
-            sample = self._matrix(False, [scope.members(domain) for domain in range(scope.count)])
-            frame = partial(self._matrix, True, units)
-            proposals.append(Proposal.of_regression(f"{self._names} + domain", sample, frame, y, scope.weights, fold))
-        return proposals
+
+            def with_domains(in_frame: bool) -> "csr_matrix":
+                return self._matrix(in_frame, units if in_frame else list(map(scope.members, range(scope.count))))
+
+            proposals.append(Proposal.of_regression(f"{self._names} + domain", with_domains, learned, y, w, fold))
+        return choose_index(proposals, y, w, fold)
 
 
 def _read(columns: Columns, term: Term, gaps: list[tuple[Bools, Bools]]) -> tuple[Column, Column]:
@@ -201,10 +215,10 @@ def fit_curves(analysis: Analysis, learner: Learner | None) -> list[AdaptiveCurv
     auxiliaries = Auxiliaries(analysis.columns, analysis.request.aux_formula, analysis.scope, learner)
     curves = []
     for name, y in zip(analysis.request.variables, analysis.variables, strict=True):
-        model, index = auxiliaries.fit(y, analysis.units)
+        model, index = auxiliaries.fit(y, analysis.units, _MOST_LEARNED)
         analysis.facts[f"Chosen for {name}"] = chosen_text(model, auxiliaries.index_name)
-        curve = AdaptiveCurve(analysis.scope, model, Bins(index), analysis.units, auxiliaries.psu, learner is not None)
-        if any(domain.is_extrapolated for domain in curve.domains.values()):
+        curve = AdaptiveCurve(analysis.scope, model, index, analysis.units, auxiliaries.psu, learner is not None)
+        if curve.is_extrapolated:
             analysis.notes.doubt(
                 f"Values of {name} far beyond the sampled ones are predicted for units with extreme auxiliaries, and "
                 "move its mean by more than the plain mean's margin of error. Means and inequality rest on that "

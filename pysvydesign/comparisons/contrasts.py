@@ -25,7 +25,6 @@ from pysvydesign.report.exportable import Names
 from pysvydesign.variance.replicated import DeviationCovariance
 
 Adjustment: TypeAlias = Literal["holm", "bonferroni", "BH", "bh", "fdr", "none"]
-#: By statsmodels' name.
 _TITLES = {
     "holm": "Holm's adjustment",
     "bonferroni": "Bonferroni's adjustment",
@@ -88,16 +87,20 @@ def _pairwise_differences(source: Record, adjust: Adjustment) -> Estimates:
 
 def _adjusted(pvalues: Floats, family: Ints, method: str) -> Floats:
     """A pair without a p-value does not count in its family."""
-    found = pvalues.copy()
     if method == "none":
-        return found
-    from statsmodels.stats.multitest import multipletests
-
-    known = ~np.isnan(pvalues)
-    for number in np.unique(family[known]):
-        rows = known & (family == number)
-        found[rows] = multipletests(pvalues[rows], method=method)[1]
-    return found
+        return pvalues.copy()
+    # Not by statsmodels, whose Holm's rule collects garbage for each family.
+    rising = pd.Series(pvalues).dropna().sort_values()
+    of_pair = family[rising.index]
+    count = np.bincount(of_pair)[of_pair]
+    smaller = rising.groupby(of_pair).cumcount()
+    if method == "holm":
+        adjusted = (rising * (count - smaller)).groupby(of_pair).cummax()
+    elif method == "fdr_bh":
+        adjusted = (rising * count / (smaller + 1)).iloc[::-1].groupby(of_pair[::-1]).cummin()
+    else:
+        adjusted = rising * count
+    return np.minimum(adjusted.reindex(range(len(pvalues))).to_numpy(), 1)
 
 
 @dataclass(frozen=True)
