@@ -32,9 +32,16 @@ class OrthonormalBasis:
     @classmethod
     def of(cls, x: Floats, centres: Floats | None = None, stratum: Ints | None = None) -> "OrthonormalBasis":
         rows, columns = x.shape
-        scales = np.sqrt(np.einsum("rc,rc->c", x, x) / rows)
+        centred = _centred(x, centres, stratum)
+        products = centred.T @ centred
+        scales = np.sqrt((products.diagonal() if centres is None else np.einsum("rc,rc->c", x, x)) / rows)
         scales[scales == 0] = 1
-        triangle = _triangle(_centred(x, centres, stratum), scales * np.sqrt(rows))
+        lengths = scales * np.sqrt(rows)
+        triangle = _distinct_triangle(products / (lengths * lengths[:, None]))
+        if triangle is not None:
+            transform = np.linalg.inv(triangle) / scales[:, None]
+            return cls(transform, np.ones(columns, dtype=bool), np.zeros((columns, 0)), scales, centres)
+        triangle = np.asarray(np.linalg.qr(centred / lengths, mode="r"))
         kept = _independent(triangle)
         rotation, square = np.linalg.qr(triangle[:, kept])
         transform = np.zeros((columns, kept.sum()))
@@ -48,6 +55,8 @@ class OrthonormalBasis:
 
     def unidentified(self, x: Floats, stratum: Ints | None = None) -> Bools:
         """The rows whose prediction would depend on which aliased column was dropped."""
+        if not self.null.size:
+            return np.zeros(len(x), dtype=bool)
         leak = np.abs(_centred(x, self.centres, stratum) @ self.null)
         return (leak > 1e-7 * (1 + np.abs(x) @ np.abs(self.null))).any(axis=1)
 
@@ -69,22 +78,18 @@ def _centred(x: Floats, centres: Floats | None, stratum: Ints | None) -> Floats:
     return x - centres[stratum]
 
 
-def _triangle(x: Floats, lengths: Floats) -> Floats:
-    """R of the QR decomposition of the columns, each divided by its length."""
+def _distinct_triangle(products: Floats) -> Floats | None:
+    """R of the columns' QR decomposition, from their cross-products; or None if those lose too many digits."""
     try:
-        triangle = np.linalg.cholesky(x.T @ x / np.outer(lengths, lengths)).T
-        if np.diagonal(triangle).min(initial=1) > _DISTINCT:
-            return triangle
+        triangle = np.linalg.cholesky(products).T
     except np.linalg.LinAlgError:
-        pass
-    return np.asarray(np.linalg.qr(x / lengths, mode="r"))
+        return None
+    return triangle if triangle.diagonal().min(initial=1) > _DISTINCT else None
 
 
 def _independent(triangle: Floats) -> Bools:
     """Going from left to right, as R does, the columns that add to those already kept."""
     rows, columns = triangle.shape
-    if rows == columns and np.abs(np.diagonal(triangle)).min(initial=1) > _DISTINCT:
-        return np.ones(columns, dtype=bool)
     kept = np.zeros(columns, dtype=bool)
     directions = np.empty((columns, rows))
     for position, column in enumerate(triangle.T):
@@ -130,12 +135,19 @@ class PredictionRule(ABC):
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         """Their (rows, outputs, coefficients) derivatives."""
 
+    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
+        """The (sets, rows, outputs) predictions, for (sets, size) coefficients."""
+        return np.array([self.predict(each, rows) for each in coefficients])
+
 
 class LinearPredictor(PredictionRule):
     """x'β plus the offset, for each of the equations that the coefficients hold."""
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
         return rows.x @ coefficients.reshape(-1, rows.x.shape[1]).T + rows.offset[:, None]
+
+    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
+        return (coefficients.reshape(len(coefficients), -1, rows.x.shape[1]) @ rows.x.T + rows.offset).mT
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         equations = len(coefficients) // rows.x.shape[1]
@@ -182,7 +194,11 @@ class Model(PredictionRule):
 
     def in_every_equation(self, combinations: Floats) -> Floats:
         """From (k, columns) combinations of one equation's slopes, to those of every equation's."""
-        return np.pad(np.kron(np.eye(self.equations), combinations), [(0, 0), (0, self.thresholds)])
+        count, columns = combinations.shape
+        found = np.zeros((self.equations, count, self.equations * columns + self.thresholds))
+        for equation, block in enumerate(found):
+            block[:, equation * columns : (equation + 1) * columns] = combinations
+        return found.reshape(self.equations * count, found.shape[2])
 
     @property
     def report(self) -> Floats:
@@ -213,6 +229,10 @@ class Model(PredictionRule):
         return fits(slice(32)) and fits(slice(None))  # the first few rows nearly always settle it
 
     def caution(self, coefficients: Floats, weights: Floats) -> Caution | None:
+        return None
+
+    def known_information(self, coefficients: Floats, weights: Floats) -> Floats | None:
+        """The weighted Σ z z' of `information_roots`, if the fit has found it."""
         return None
 
     @abstractmethod

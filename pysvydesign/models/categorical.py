@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.core.errors import SurveyError, listing
 from pysvydesign.models.base import Covariates
 from pysvydesign.models.families import Binomial, link_named, upper_tail
-from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, weighted
+from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, upper_pairs, weighted
 
 
 def require_categories(level: Ints, name: str, labels: Sequence[object]) -> None:
@@ -49,6 +48,7 @@ class CumulativeLink(_Categorical):
         self.family = Binomial(link)
         self._has_upper = level < self.thresholds
         self._has_lower = level > 0
+        self._last: tuple[bytes, tuple[Floats, ...]] = (b"", ())
         # The derivative of each row's cuts with respect to the coefficients.
         self._upper = np.hstack([-self.x, level[:, None] == np.arange(self.thresholds)])
         self._lower = np.hstack([-self.x, level[:, None] == np.arange(1, levels)])
@@ -89,10 +89,22 @@ class CumulativeLink(_Categorical):
         on_lower = self._has_lower[rows] * self.family.slope(lower) / chance
         return on_upper, on_lower
 
+    def _at(self, coefficients: Floats) -> tuple[Floats, ...]:
+        """All rows' cuts, chances and pulls. The last are kept, since a step asks for them three times."""
+        key = coefficients.tobytes()
+        last = self._last
+        if last[0] != key:
+            cuts = self._cuts(coefficients, slice(None))
+            last = self._last = (key, (*cuts, *self._pulls(*cuts, slice(None))))
+        return last[1]
+
     def objective(self, coefficients: Floats, weights: Floats) -> float:
-        return float(weighted(weights, np.log(self._cuts(coefficients, slice(None))[2])).sum())
+        return float(weighted(weights, np.log(self._at(coefficients)[2])).sum())
 
     def scores(self, coefficients: Floats, weights: Floats) -> Floats:
+        if len(coefficients) == 1:
+            on_upper, on_lower = self._at(coefficients[0])[3:]
+            return weighted(weights, on_upper) @ self._upper - weighted(weights, on_lower) @ self._lower
         totals = np.zeros((len(weights), self.size))
         for rows in row_blocks(len(self.y), 2 * len(weights)):
             on_upper, on_lower = self._pulls(*self._cuts(coefficients, rows), rows)
@@ -101,28 +113,39 @@ class CumulativeLink(_Categorical):
         return totals
 
     def row_scores(self, coefficients: Floats, weights: Floats) -> Floats:
-        on_upper, on_lower = self._pulls(*self._cuts(coefficients, slice(None)), slice(None))
+        on_upper, on_lower = self._at(coefficients)[3:]
         return self._upper.T * on_upper - self._lower.T * on_lower
 
     def curvature(self, coefficients: Floats, weights: Floats) -> Floats:
-        upper, lower, chance = self._cuts(coefficients, slice(None))
+        upper, lower, chance = self._at(coefficients)[:3]
         bend = self.family.bend
-        found = cross_products(self.row_scores(coefficients, weights).T, weights, np.ones(len(chance)))
+        found = cross_products(self.row_scores(coefficients, weights).T, weights)
         found -= cross_products(self._upper, weights, self._has_upper * bend(upper) / chance)
         found += cross_products(self._lower, weights, self._has_lower * bend(lower) / chance)
         return found
 
     def _all_cuts(self, coefficients: Floats, rows: Covariates) -> Floats:
-        slopes, thresholds = np.split(coefficients, [-self.thresholds])
-        return thresholds - (rows.x @ slopes + rows.offset)[:, None]
+        """(thresholds, rows), after any axis that the coefficients have for sets."""
+        predictor = coefficients[..., : -self.thresholds] @ rows.x.T + rows.offset
+        return coefficients[..., -self.thresholds :, None] - predictor[..., None, :]
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return np.diff(self.family.mean(self._all_cuts(coefficients, rows)), axis=1, prepend=0, append=1)
+        return self.predict_each(coefficients[None], rows)[0]
+
+    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
+        below = self.family.mean(self._all_cuts(coefficients, rows))
+        chances = np.ones((len(coefficients), self.thresholds + 1, len(rows.x)))
+        chances[:, :-1] = below
+        chances[:, 1:] -= below
+        return chances.mT
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
-        density = self.family.slope(self._all_cuts(coefficients, rows))[:, :, None]
-        cumulative = np.concatenate([-density * rows.x[:, None], density * np.eye(self.thresholds)], axis=2)
-        return np.diff(cumulative, axis=1, prepend=0, append=0)
+        density = self.family.slope(self._all_cuts(coefficients, rows)).T[:, :, None]
+        found = np.zeros((len(rows.x), self.thresholds + 1, self.size))
+        below = np.concatenate([-density * rows.x[:, None], density * np.eye(self.thresholds)], axis=2)
+        found[:, :-1] = below
+        found[:, 1:] -= below
+        return found
 
 
 class MultinomialLogit(_Categorical):
@@ -144,40 +167,49 @@ class MultinomialLogit(_Categorical):
         return [np.outer(np.log(totals[1:] / totals[0]), self.x.mean(axis=0)).ravel()]
 
     def _predictors(self, coefficients: Floats, x: Floats) -> Floats:
-        """(sets, levels, rows), with zero for the first level."""
-        slopes = coefficients.reshape(-1, self.equations, x.shape[1])
-        return np.pad(slopes, [(0, 0), (1, 0), (0, 0)]) @ x.T
+        """(levels, sets, rows), less each row's largest, so that none overflows."""
+        slopes = coefficients.reshape(-1, self.equations, x.shape[1]).swapaxes(0, 1)
+        predictors = np.zeros((self.equations + 1, slopes.shape[1], len(x)))
+        np.matmul(slopes, x.T, out=predictors[1:])
+        predictors -= predictors.max(axis=0)
+        return predictors
 
     def _chances(self, coefficients: Floats, x: Floats) -> Floats:
-        return special.softmax(self._predictors(coefficients, x), axis=1)
+        chances = self._predictors(coefficients, x)
+        np.exp(chances, out=chances)
+        chances /= chances.sum(axis=0)
+        return chances
 
     def objective(self, coefficients: Floats, weights: Floats) -> float:
-        logs = special.log_softmax(self._predictors(coefficients, self.x)[0], axis=0)
-        return float(weights @ logs[self.y, np.arange(len(self.y))])
+        predictors = self._predictors(coefficients, self.x)[:, 0]
+        return float(weights @ (predictors[self.y, np.arange(len(self.y))] - np.log(np.exp(predictors).sum(axis=0))))
 
     def scores(self, coefficients: Floats, weights: Floats) -> Floats:
-        totals = np.zeros((len(weights), self.equations, self.x.shape[1]))
+        totals = np.zeros((self.equations, len(weights), self.x.shape[1]))
         for rows in row_blocks(len(self.y), self.equations * len(weights)):
-            residuals = self._observed[:, rows] - self._chances(coefficients, self.x[rows])[:, 1:]
-            totals += (weights[:, None, rows] * residuals) @ self.x[rows]
-        return totals.reshape(len(weights), -1)
+            residuals = self._observed[:, None, rows] - self._chances(coefficients, self.x[rows])[1:]
+            totals += (weights[:, rows] * residuals) @ self.x[rows]
+        return totals.swapaxes(0, 1).reshape(len(weights), -1)
 
     def row_scores(self, coefficients: Floats, weights: Floats) -> Floats:
-        residuals = self._observed - self._chances(coefficients, self.x)[0, 1:]
+        residuals = self._observed - self._chances(coefficients, self.x)[1:, 0]
         return (residuals[:, None] * self.x.T).reshape(self.size, -1)
 
     def curvature(self, coefficients: Floats, weights: Floats) -> Floats:
-        chances = self._chances(coefficients, self.x)[0, 1:]
+        chances = self._chances(coefficients, self.x)[1:, 0]
         columns = self.x.shape[1]
         found = np.empty((len(weights), self.equations, columns, self.equations, columns))
-        for one, other in zip(*np.triu_indices(self.equations), strict=True):
+        for one, other in zip(*upper_pairs(self.equations), strict=True):
             block = cross_products(self.x, weights, chances[one] * ((one == other) - chances[other]))
             found[:, one, :, other] = block
             found[:, other, :, one] = block
         return found.reshape(len(weights), self.size, self.size)
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self._chances(coefficients, rows.x)[0].T
+        return self._chances(coefficients, rows.x)[:, 0].T
+
+    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
+        return self._chances(coefficients, rows.x).transpose(1, 2, 0)
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         chances = self.predict(coefficients, rows)

@@ -180,7 +180,7 @@ class Fit:
     lone_groups: Mapping[int, Sequence[LoneGroup]] = field(default_factory=dict)
 
     def weights(self, domain: int) -> Floats:
-        return self.scope.weights[self.scope.members(domain)]
+        return self.scope.weights if self.scope.domain is None else self.scope.weights[self.scope.members(domain)]
 
     def single(self, what: str) -> tuple[Model, Linearised]:
         if self.scope.count > 1:
@@ -220,10 +220,12 @@ class Fit:
     @cached_property
     @np.errstate(all="ignore")
     def leverages(self) -> dict[int, Leverage]:
+        units = LeverageUnits.by_domain(self.scope)
         found = {}
         for domain, model in self.models.items():
-            roots = model.information_roots(self.coefficients[domain].value, self.weights(domain))
-            found[domain] = Leverage(roots, self.weights(domain), LeverageUnits.of(self.scope, domain))
+            at = self.coefficients[domain].value, self.weights(domain)
+            roots = model.information_roots(*at)
+            found[domain] = Leverage(roots, self.weights(domain), units[domain], model.known_information(*at))
         return found
 
     @cached_property
@@ -251,24 +253,31 @@ class Fit:
         return _at_least(joint_covariance(self.scope, self._corrected), self.covariance, self.coefficients)
 
     def robust_df(self, domain: int, gradient: Floats) -> Floats:
-        """Bell and McCaffrey's, for linear functions of the coefficients. Of very many, all get the least of some."""
-        most = self.design_df[domain]
-        if self.df is not None or most <= 0:
-            return np.full(len(gradient), most)
-        if len(gradient) <= max(_MOST_ROBUST_DF, gradient.shape[1]):
-            found = self._effective_df(domain, gradient)
-        else:
-            some = np.linspace(0, len(gradient) - 1, _MOST_ROBUST_DF).astype(int)
-            found = np.full(len(gradient), self._effective_df(domain, gradient[some]).min())
-        return np.minimum(found, most)
+        """Bell and McCaffrey's, for linear functions of the coefficients."""
+        return self._robust_dfs({domain: gradient})[domain]
 
-    def _effective_df(self, domain: int, gradient: Floats) -> Floats:
-        df = self.leverages[domain].df(gradient)
-        if not self.models[domain].has_long_tailed_scores:
-            return df
-        alone = self.scope.only(domain)
-        scores = gradient @ self._corrected[domain].influence * alone.weights
-        return np.minimum(df, [observed_spread(alone, alone.psus.sums(row))[1].item() for row in scores])
+    def _robust_dfs(self, gradients: Mapping[int, Floats]) -> dict[int, Floats]:
+        """Of very many functions, all get the least of some."""
+        found = {domain: np.full(len(gradient), self.design_df[domain]) for domain, gradient in gradients.items()}
+        if self.df is not None:
+            return found
+        chosen = {domain: _some(gradient) for domain, gradient in gradients.items() if self.design_df[domain] > 0}
+        observed = self._observed_df({d: each for d, each in chosen.items() if self.models[d].has_long_tailed_scores})
+        for domain, gradient in chosen.items():
+            df = np.minimum(self.leverages[domain].df(gradient), observed.get(domain, np.inf))
+            found[domain] = np.minimum(found[domain], df if len(df) == len(found[domain]) else df.min())
+        return found
+
+    def _observed_df(self, gradients: Mapping[int, Floats]) -> dict[int, Floats]:
+        """How many PSUs carry each function's variance, by the scores themselves."""
+        if not gradients:
+            return {}
+        scope = self.scope
+        scores = np.zeros((max(map(len, gradients.values())), len(scope.weights)))
+        for domain, gradient in gradients.items():
+            scores[: len(gradient), scope.members(domain)] = gradient @ self._corrected[domain].influence
+        df = np.array([observed_spread(scope, scope.psus.sums(row * scope.weights))[1] for row in scores])
+        return {domain: df[: len(gradient), domain] for domain, gradient in gradients.items()}
 
     @cached_property
     def lone_directions(self) -> dict[int, list[Floats]]:
@@ -327,7 +336,7 @@ class Fit:
         return flat.ravel()
 
     def _robust(self, found: MeasuredEstimates, robust: Covariance, variance: Floats, slopes: Any) -> MeasuredEstimates:
-        df = self._flat({domain: self.robust_df(domain, gradient) for domain, gradient in slopes.items()}, 0)
+        df = self._flat(self._robust_dfs(slopes), 0)
         is_fixed_by_calibration = found.se <= _ROUNDING * np.abs(found.estimate)
         error = np.where(is_fixed_by_calibration, found.se, np.maximum(np.sqrt(variance), found.se))
         return replace(found, df=df, error=error, excess=_Excess(robust, found.covariance))
@@ -383,6 +392,12 @@ class Fit:
     def context_for(self, df: Floats) -> Context:
         """For a result that follows from the fit, whose gaps the fit has explained."""
         return replace(self.context, df=df, gaps_explained=True)
+
+
+def _some(gradient: Floats) -> Floats:
+    if len(gradient) <= max(_MOST_ROBUST_DF, gradient.shape[1]):
+        return gradient
+    return gradient[np.linspace(0, len(gradient) - 1, _MOST_ROBUST_DF).astype(int)]
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:

@@ -119,6 +119,9 @@ class GeneralisedLinear(Likelihood):
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
         return self.family.mean(rows.x @ coefficients + rows.offset)[:, None]
 
+    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
+        return self.family.mean(coefficients @ rows.x.T + rows.offset)[:, :, None]
+
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         return (rows.x * self.family.slope(rows.x @ coefficients + rows.offset)[:, None])[:, None]
 

@@ -7,17 +7,20 @@ the rows were independent and the model true (Bell and McCaffrey 2002).
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pysvydesign.core.arrays import Bools, Floats, Ints, compress, divide, offsets_of, stable_order
+from pysvydesign.core.arrays import Bools, Floats, Ints, compress, membership, offsets_of, stable_order
 from pysvydesign.models.likelihood import cross_products, row_blocks
 from pysvydesign.variance.contract import Scope
 from pysvydesign.variance.domain_psus import LEAST_DF
 
 #: A mean leverage below this changes an error by under a hundredth, and leaves about 100 degrees of freedom or more.
 _SLIGHT = 0.01
+#: To prove that, the PSUs below this share of it can usually be taken as equal to it, and left unread.
+_FLOOR = 0.85
 #: Below this, to correct a PSU's rows one by one is wrong by its square at most, which is under a thousandth.
 _NEEDS_AXES = 0.03
 #: Satterthwaite's degrees of freedom need the fit's effect on the residuals only where they are fewer than this.
@@ -26,6 +29,19 @@ _MANY_DF = 50
 _MOST_EXACT = 100
 #: Above this, a PSU alone decides a coefficient, and has no residual there to correct.
 _WHOLE = 1 - 1e-9
+#: A sparse matrix takes as long to build as this many entries take to add up without one.
+_FEW_ENTRIES = 20_000
+
+
+def psu_scales(scope: Scope) -> Floats:
+    """Each PSU's factor in the first stage's variance: zero if it is certain, or alone in its stratum."""
+    clusters = scope.design.clusters
+    assert clusters is not None
+    stages = getattr(getattr(scope.design, "form", None), "stages", None)
+    if stages and len(stages[0].scale) == len(clusters.stratum):
+        return stages[0].scale
+    drawn = np.bincount(clusters.stratum)
+    return (drawn / np.maximum(drawn - 1, 1))[clusters.stratum]
 
 
 @dataclass(frozen=True)
@@ -35,92 +51,133 @@ class LeverageUnits:
     of_row: Ints
     stratum: Ints
     scale: Floats
-    #: How many PSUs each stratum has, in the domain or not.
+    #: How many PSUs each of those strata has, in the domain or not.
     drawn: Ints
     #: The design's variance already allows for one fitted mean, which the correction must not count again.
     allowance: float
 
     @classmethod
-    def of(cls, scope: Scope, domain: int) -> "LeverageUnits":
-        members = scope.members(domain)
+    def by_domain(cls, scope: Scope) -> list["LeverageUnits"]:
         clusters = scope.design.clusters
         if clusters is None:  # replicates that came with the data hide the PSUs
             everyone = len(scope.design.weights)
-            stratum = np.zeros(len(members), dtype=np.intp)
-            return cls(np.arange(len(members)), stratum, np.ones(len(members)), np.array([everyone]), 1 - 1 / everyone)
+            drawn = np.array([everyone])
+            return [
+                cls(np.arange(size), np.zeros(size, dtype=np.intp), np.ones(size), drawn, 1 - 1 / everyone)
+                for size in scope.sizes
+            ]
 
         psus = len(clusters.stratum)
-        drawn = np.bincount(clusters.stratum)
-        scale = (drawn / np.maximum(drawn - 1, 1))[clusters.stratum]
-        stages = getattr(getattr(scope.design, "form", None), "stages", None)
-        if stages and len(stages[0].scale) == psus:
-            scale = stages[0].scale
-        psu = scope.rows.take(clusters.psu)[members]
-        # A PSU that is certain, or alone in its stratum, is compared with no other. Its rows count one by one.
-        if scale.min() > 0:
-            of_row, used = compress(psu, psus)
-        else:
-            of_row, used = compress(np.where(scale[psu] > 0, psu, psus + np.arange(len(psu))), psus + len(psu))
-        psu_of_unit = np.empty(len(used), dtype=np.intp)
+        scale = psu_scales(scope)
+        psu = scope.rows.take(clusters.psu)
+        unit, span = psu, psus
+        if not scale.min() > 0:  # a PSU that is compared with no other has its rows count one by one
+            unit, span = np.where(scale[psu] > 0, psu, psus + np.arange(len(psu))), psus + len(psu)
+        of_row, units = compress(unit if scope.domain is None else scope.domain * span + unit, scope.count * span)
+        psu_of_unit = np.empty(len(units), dtype=np.intp)
         psu_of_unit[of_row] = psu
-        return cls(of_row, clusters.stratum[psu_of_unit], scale[psu_of_unit], drawn, 1 - 1 / max(psus, 2))
+        keys = units // span * clusters.strata + clusters.stratum[psu_of_unit]
+        stratum, strata = compress(keys, scope.count * clusters.strata)
+        scale = scale[psu_of_unit]
+        drawn = np.bincount(clusters.stratum)[strata % clusters.strata]
+
+        domains = np.arange(scope.count + 1)
+        unit_bounds = pairwise(np.searchsorted(units, domains * span))
+        stratum_bounds = pairwise(np.searchsorted(strata, domains * clusters.strata))
+        allowance = 1 - 1 / max(psus, 2)
+        found = []
+        for domain, ((start, stop), (first, last)) in enumerate(zip(unit_bounds, stratum_bounds, strict=True)):
+            rows = of_row if scope.domain is None else of_row[scope.members(domain)] - start
+            found.append(cls(rows, stratum[start:stop] - first, scale[start:stop], drawn[first:last], allowance))
+        return found
 
 
-def _summing(group: Ints, count: int) -> Any:
-    from scipy import sparse
+class _Groups:
+    def __init__(self, group: Ints, count: int) -> None:
+        self.group = group
+        self._count = count
 
-    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=(count, len(group)))
+    @cached_property
+    def _matrix(self) -> Any:
+        return membership(self.group, self._count)
+
+    def sums(self, values: Floats) -> Floats:
+        """Over the first axis."""
+        shape = (self._count, *values.shape[1:])
+        width = values.size // len(values)
+        if values.size > _FEW_ENTRIES:
+            return (self._matrix @ values.reshape(-1, width)).reshape(shape)
+        keys = self.group[:, None] * width + np.arange(width)
+        return np.bincount(keys.ravel(), values.ravel(), self._count * width).reshape(shape)
 
 
+@dataclass(frozen=True)
 class _UnitMatrices:
     """A symmetric matrix for each unit, held as the sum of factor × v v' over some vectors."""
 
-    def __init__(self, vectors: Floats, factors: Floats, unit: Ints, units: int) -> None:
-        self.vectors = vectors
-        self._factors = factors
-        self.unit = unit
-        self.sums = _summing(unit, units)
+    vectors: Floats
+    units: _Groups
+    factors: Floats | float = 1.0
 
     def times(self, by_unit: Floats) -> Floats:
-        """Each unit's matrix times its row of a (units, size) array."""
-        lengths = self._factors * np.einsum("vc,vc->v", self.vectors, by_unit[self.unit])
-        return self.sums @ (self.vectors * lengths[:, None])
+        """Each unit's matrix times its own vectors, in a (units, k, size) array."""
+        lengths = self.factors * np.einsum("vc,vkc->kv", self.vectors, by_unit[self.units.group])
+        return self.units.sums(np.einsum("vc,kv->vkc", self.vectors, lengths, order="C"))
 
-    def total(self) -> Floats:
-        return (self.vectors.T * self._factors) @ self.vectors
+
+def _effective_count(trace: Floats, trace_of_square: Floats) -> Floats:
+    return np.divide(trace**2, trace_of_square, out=np.full(len(trace), np.inf), where=trace_of_square > 0)
 
 
 class Leverage:
-    def __init__(self, roots: Floats, weights: Floats, units: LeverageUnits) -> None:
-        """`roots` are a model's `information_roots`."""
+    def __init__(self, roots: Floats, weights: Floats, units: LeverageUnits, information: Floats | None = None) -> None:
+        """`roots` are a model's `information_roots`, and `information` is their weighted Σ z z', if that is known."""
         self._units = units
         self._count = len(units.stratum)
+        self._strata = _Groups(units.stratum, len(units.drawn))
         self._weights = weights
         self._roots = roots.reshape(-1, roots.shape[-1])
-        self._sizes = np.tile(np.abs(weights) / np.abs(weights).mean(), len(roots))
-        self._unit = np.tile(units.of_row, len(roots))
-        information = cross_products(self._roots, self._sizes[None], np.ones(len(self._sizes)))[0]
-        values, axes = np.linalg.eigh(information)
-        values = np.maximum(values, 1e-14 * values[-1])
-        self._whiten = axes / np.sqrt(values)
-        self._unwhiten = axes * np.sqrt(values)
+        sizes = np.abs(weights)
+        typical = sizes.sum() / len(sizes)
+        sizes /= typical
+        self._sizes = sizes if len(roots) == 1 else np.tile(sizes, len(roots))
+        self._unit = units.of_row if len(roots) == 1 else np.tile(units.of_row, len(roots))
+        if information is None or weights.min() < 0:
+            information = cross_products(self._roots, self._sizes[None], typical)[0]
+        values, axes = np.linalg.eigh(information / typical)
+        lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+        self._whiten = axes / lengths
+        self._unwhiten = axes * lengths
 
         by_row = np.empty(len(self._sizes))
         for block in row_blocks(*self._roots.shape):
-            by_row[block] = np.square(self._whiten.T @ self._roots[block].T).sum(axis=0)
-        self._traces = np.bincount(self._unit, by_row * self._sizes, self._count)
+            whitened = self._whiten.T @ self._roots[block].T
+            np.einsum("cr,cr->r", whitened, whitened, out=by_row[block])
+        by_row *= self._sizes
+        self._traces = np.bincount(self._unit, by_row, self._count)
 
     @cached_property
     def is_slight(self) -> bool:
         """Whether the PSUs pull too little, in every direction, to need a correction or to cost degrees of freedom.
 
-        Along a direction u, their mean leverage is Σ u'A²u, which is at most u' (Σ tr(A) A) u.
+        Along a direction u, their mean leverage is Σ u'A²u, which is at most u' (Σ tr(A) A) u. That matrix's largest
+        eigenvalue is at least its mean one, and at most that of the matrix with every small trace raised.
         """
-        if self._traces.max() < _SLIGHT:
+        traces = self._traces
+        if traces.max() < _SLIGHT:
             return True
-        sizes = self._sizes * self._traces[self._unit]
-        pulls = cross_products(self._roots, sizes[None], np.ones(len(sizes)))[0]
-        return bool(np.linalg.eigvalsh(self._whiten.T @ pulls @ self._whiten)[-1] < _SLIGHT)
+        if traces @ traces >= _SLIGHT * len(self._whiten):
+            return False
+        floor = _FLOOR * _SLIGHT
+        if floor + self._largest_pull(np.maximum(traces - floor, 0)) < _SLIGHT:
+            return True
+        return self._largest_pull(traces) < _SLIGHT
+
+    def _largest_pull(self, factors: Floats) -> float:
+        """The largest eigenvalue of Σ factor × A, for which only the units that have a factor are read."""
+        rows: Ints | slice = slice(None) if factors.all() else np.flatnonzero((factors > 0)[self._unit])
+        pulls = cross_products(self._roots[rows], self._sizes[None, rows], factors[self._unit[rows]])[0]
+        return float(np.linalg.eigvalsh(self._whiten.T @ pulls @ self._whiten)[-1])
 
     @cached_property
     def _information(self) -> _UnitMatrices:
@@ -137,7 +194,7 @@ class Leverage:
         axes = self._information.vectors
         leverage = np.einsum("vc,vc->v", axes, axes)
         factors = np.where(leverage < _WHOLE, 1 / np.maximum(1 - leverage, 1 - _WHOLE), -1)
-        return _UnitMatrices(axes, factors, self._information.unit, self._count)
+        return _UnitMatrices(axes, self._information.units, factors)
 
     def _principal(self, sizes: Floats, needs_axes: Bools) -> _UnitMatrices:
         """Each unit's Σ size × z z', on its principal axes if it needs them or has many rows."""
@@ -146,6 +203,8 @@ class Leverage:
         vectors *= np.sqrt(sizes)[:, None]
         rows = np.bincount(self._unit, minlength=self._count)
         turned = (rows > 4 * width) | ((rows > 1) & needs_axes)
+        if not turned.any():
+            return _UnitMatrices(vectors, _Groups(self._unit, self._count))
         order = stable_order(self._unit, self._count)
         starts = offsets_of(rows)
         found = [vectors[~turned[self._unit]]]
@@ -160,8 +219,7 @@ class Leverage:
                 blocks = np.linalg.eigh(blocks @ blocks.mT)[1].mT @ blocks
             found.append(blocks.reshape(-1, width))
             owners.append(np.repeat(units, blocks.shape[1]))
-        joined = np.concatenate(found)
-        return _UnitMatrices(joined, np.ones(len(joined)), np.concatenate(owners), self._count)
+        return _UnitMatrices(np.concatenate(found), _Groups(np.concatenate(owners), self._count))
 
     @property
     def working_covariance(self) -> Floats:
@@ -171,8 +229,8 @@ class Leverage:
     def corrected(self, influence: Floats) -> Floats:
         """(coefficients, rows) influence values whose total in each PSU is the corrected one."""
         of_row = self._units.of_row
-        totals = _summing(of_row, self._count) @ (influence * self._weights).T
-        additions = self._correction.times(totals @ self._unwhiten) @ self._whiten.T
+        totals = _Groups(of_row, self._count).sums((influence * self._weights).T)
+        additions = self._correction.times((totals @ self._unwhiten)[:, None])[:, 0] @ self._whiten.T
         # Spread over the PSU's rows so that their weighted sum is the addition, whatever the weights' signs.
         shares = np.sign(self._weights) / np.bincount(of_row, np.abs(self._weights))[of_row]
         return (influence + additions[of_row].T * shares) * self._units.allowance
@@ -200,51 +258,54 @@ class Leverage:
         df = self._carriers(directions)
         if directions.shape[1] > _MOST_EXACT:
             return np.maximum(df - 1, 1)  # as for a mean of so many PSUs
-        for position in np.flatnonzero(df < _MANY_DF):
-            df[position] = self._satterthwaite(directions[position])
+        few = np.flatnonzero(df < _MANY_DF)
+        for block in row_blocks(len(few), self._variance.vectors.size, least=1):
+            df[few[block]] = self._satterthwaite(directions[few[block]])
         return df
 
     def _carriers(self, directions: Floats) -> Floats:
         """The effective number of PSUs behind each direction's variance: Satterthwaite's, for known coefficients."""
-        units = self._units
         by_vector = np.square(self._variance.vectors @ directions.T)
-        scaled_d = self._variance.sums @ by_vector * units.scale[:, None]
-        drawn = units.drawn[units.stratum]
-        stratum_means = _summing(units.stratum, len(units.drawn)) @ scaled_d / units.drawn[:, None]
-        trace = (1 - 1 / drawn) @ scaled_d
-        trace_of_square = (1 - 2 / drawn) @ scaled_d**2 + np.square(stratum_means).sum(axis=0)
-        return np.where(trace_of_square > 0, divide(trace**2, trace_of_square), np.inf)
+        return _effective_count(*self._diagonal_traces(self._variance.units.sums(by_vector)))
 
-    def _satterthwaite(self, direction: Floats) -> float:
+    @cached_property
+    def _core(self) -> Floats:
+        """K, below."""
+        vectors = self._variance.vectors
+        size = vectors.shape[1]
+        core = -np.eye(2 * size, k=size) - np.eye(2 * size, k=-size)
+        core[:size, :size] = vectors.T @ vectors
+        return core
+
+    def _satterthwaite(self, directions: Floats) -> Floats:
         """tr(QΩ)² / tr(QΩQΩ), for the design's form Q and the covariance Ω = D + U K U' of the PSUs' terms.
 
-        D is diagonal, U is (units, 2 × size), and K is square. No (units, units) matrix is formed.
+        For each direction, D is diagonal, U is (units, 2 × size), and K is square. No (units, units) matrix is formed.
         """
         units = self._units
-        size = len(direction)
-        loads = np.tile(direction, (self._count, 1))
+        loads = np.repeat(directions[None], self._count, axis=0)
         loads += self._correction.times(loads)
         spread = self._variance.times(loads)
-        d = np.einsum("uc,uc->u", loads, spread)
-        u = np.hstack([self._information.times(loads), spread])
-        k = np.block([[self._variance.total(), -np.eye(size)], [-np.eye(size), np.zeros((size, size))]])
+        d = np.einsum("ukc,ukc->uk", loads, spread)
+        u = np.concatenate([self._information.times(loads), spread], axis=2)
 
         # Q takes off each stratum's mean, and scales.
-        drawn = units.drawn[units.stratum]
-        stratum_sums = _summing(units.stratum, len(units.drawn))
-        stratum_means = (stratum_sums @ u)[units.stratum] / drawn[:, None]
-        qu = (u - stratum_means) * units.scale[:, None]
-        kuqu = k @ (u.T @ qu)
-        scaled_d = units.scale * d
+        stratum_means = self._strata.sums(u) / units.drawn[:, None, None]
+        qu = ((u - stratum_means[units.stratum]) * units.scale[:, None, None]).swapaxes(0, 1)
+        kuqu = self._core @ (u.transpose(1, 2, 0) @ qu)
+        trace, trace_of_square = self._diagonal_traces(d)
+        trace += np.einsum("kcc->k", kuqu)
+        trace_of_square += 2 * np.einsum("cd,kcd->k", self._core, (qu.mT * d.T[:, None]) @ qu)
+        trace_of_square += np.einsum("kcd,kdc->k", kuqu, kuqu)
+        return np.maximum(_effective_count(trace, trace_of_square), 1)
 
-        trace = scaled_d @ (1 - 1 / drawn) + np.trace(kuqu)
-        diagonal_part = scaled_d**2 @ (1 - 2 / drawn) + np.sum((stratum_sums @ scaled_d / units.drawn) ** 2)
-        cross_part = 2 * np.sum(k * ((qu.T * d) @ qu))
-        low_rank_part = np.sum(kuqu * kuqu.T)
-        trace_of_square = diagonal_part + (cross_part + low_rank_part)
-        if not trace_of_square > 0:
-            return np.inf
-        return float(max(trace**2 / trace_of_square, 1))
+    def _diagonal_traces(self, d: Floats) -> tuple[Floats, Floats]:
+        """tr(QD) and tr(QDQD), for each column of (units, k) diagonals."""
+        units = self._units
+        scaled = d * units.scale[:, None]
+        share = 1 / units.drawn[units.stratum]
+        stratum_means = self._strata.sums(scaled) / units.drawn[:, None]
+        return (1 - share) @ scaled, (1 - 2 * share) @ scaled**2 + np.einsum("sk,sk->k", stratum_means, stratum_means)
 
     def independent(self, constraints: Floats) -> Floats:
         """The same (constraints, coefficients) hypothesis, in directions that the information makes uncorrelated."""

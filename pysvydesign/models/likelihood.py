@@ -1,15 +1,18 @@
 """Newton's method for a weighted likelihood: with care for one set of weights, and at speed for many."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
-from pysvydesign.core.arrays import Bools, Floats
+from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.models.base import Cause, FitFailure, Model
 
 _BLOCK = 65_536  # entries
 _FEW_SETS = 4
+_FEW_ENTRIES = 8_192  # for which the fewest calls are fastest
 #: Past this, the products of all pairs of columns take more memory than sharing them is worth.
 _MOST_PAIRED = 200
 _MOST_STEPS = 200
@@ -39,20 +42,32 @@ def row_blocks(rows: int, width: int, least: int = 256) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
-def weighted(weights: Floats, values: Floats) -> Floats:
+def weighted(weights: Floats, values: Floats | float) -> Floats:
     """The product, in which a row without weight adds nothing even where its value is undefined."""
     product = weights * values
-    if np.isfinite(product.sum()):
+    if math.isfinite(product.sum()):
         return product
     return np.where(weights == 0, 0, product)
 
 
-def cross_products(x: Floats, weights: Floats, factor: Floats) -> Floats:
+@cache
+def upper_pairs(count: int) -> tuple[Ints, ...]:
+    """Each pair of positions once, and each position with itself."""
+    return np.triu_indices(count)
+
+
+def _length(vector: Floats) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def cross_products(x: Floats, weights: Floats, factor: Floats | float = 1.0) -> Floats:
     """Σ weight × factor × x x' for each of (sets, rows) weights.
 
     The products of pairs of columns are the same for every set, so one matrix product serves them all.
     """
     rows, columns = x.shape
+    if len(weights) * x.size <= _FEW_ENTRIES:
+        return (x.T * weighted(weights, factor)[:, None]) @ x
     found = np.zeros((len(weights), columns, columns))
     if len(weights) <= _FEW_SETS or columns > _MOST_PAIRED:
         for total, part in zip(found, weighted(weights, factor), strict=True):
@@ -65,11 +80,12 @@ def cross_products(x: Floats, weights: Floats, factor: Floats) -> Floats:
                 total += 2 * (x[negative].T * part[negative]) @ x[negative]
         return found
 
-    first, second = np.triu_indices(columns)
+    first, second = upper_pairs(columns)
+    factors = np.broadcast_to(factor, rows)
     sums = np.zeros((len(weights), len(first)))
     for block in row_blocks(rows, len(first) // 4):
         part = x[block].T
-        scaled = part * factor[block]
+        scaled = part * factors[block]
         pairs = np.empty((len(first), part.shape[1]))
         start = 0
         for column in range(columns):
@@ -161,16 +177,16 @@ class Likelihood(Model):
             if curvature is not None and step is not None:
                 # If the last matrix gives a step that is tiny, and far shorter than the last, a new one would too.
                 last = span @ np.linalg.solve(curvature, score)
-                if np.linalg.norm(last) <= min(self._tiny(coefficients), _SETTLED * np.linalg.norm(step)):
+                if _length(last) <= min(self._tiny(coefficients), _SETTLED * _length(step)):
                     return coefficients + last
             curvature = self._usable_curvature(coefficients, weights, span)
             if curvature is None:
                 raise self._failure(coefficients, weights, step)
             if step is None:
-                negligible = _NO_GAIN * np.abs(np.diagonal(curvature)).mean() * self.unit**2
+                negligible = _NO_GAIN * np.abs(curvature.diagonal()).sum() / len(curvature) * self.unit**2
             move = np.linalg.solve(curvature, score)
             step = span @ move
-            length = np.linalg.norm(step)
+            length = _length(step)
             if self.is_linear or length <= self._tiny(coefficients):
                 return coefficients + step
             is_idle = abs(score @ move) < negligible and length > _LONG_STEP * self.unit
@@ -182,12 +198,13 @@ class Likelihood(Model):
 
     def _predictor_sizes(self, coefficients: Floats) -> Floats:
         """The size of each row's x'β in each equation, and of each threshold."""
-        slopes, thresholds = np.split(coefficients, [self.size - self.thresholds])
-        return np.abs(np.append(slopes.reshape(self.equations, -1) @ self.x.T, thresholds))
+        slopes = self.size - self.thresholds
+        predictors = coefficients[:slopes].reshape(self.equations, -1) @ self.x.T
+        return np.abs(np.concatenate([predictors.ravel(), coefficients[slopes:]]))
 
     def _shortened(self, coefficients: Floats, step: Floats) -> Floats:
         # The basis is orthonormal, so no row moves by more than √rows times the step's length.
-        if not self.can_separate or np.linalg.norm(step) * np.sqrt(len(self.x)) <= _STRIDE:
+        if not self.can_separate or _length(step) * math.sqrt(len(self.x)) <= _STRIDE:
             return step
         moves = self._predictor_sizes(step)
         if moves.max() <= _STRIDE:
@@ -195,7 +212,7 @@ class Likelihood(Model):
         return step / max(np.max(moves / (_STRIDE + self._predictor_sizes(coefficients) / 2)), 1)
 
     def _tiny(self, coefficients: Floats) -> float:
-        return _CONVERGED * float(np.linalg.norm(coefficients) + self.unit)
+        return _CONVERGED * (_length(coefficients) + self.unit)
 
     def _usable_curvature(self, coefficients: Floats, weights: Floats, span: Floats) -> Floats | None:
         """Newton's matrix where it points uphill, or else Fisher's. None if both are singular."""
@@ -214,7 +231,7 @@ class Likelihood(Model):
         for halving in range(_MOST_HALVINGS):
             trial = coefficients + step / 2**halving
             reached = self.objective(trial, weights)
-            if np.isfinite(reached) and reached >= height - rounding:
+            if math.isfinite(reached) and reached >= height - rounding:
                 return trial, reached
         raise FitFailure("range" if self.strays(coefficients + step, weights) else "convergence")
 
@@ -249,7 +266,7 @@ class Likelihood(Model):
         if self.is_linear:
             return found, regular
         lengths = np.linalg.norm(steps, axis=1)
-        allowed = _REPLICATE_ERROR * lengths + 1e-14 * (np.linalg.norm(start) + self.unit)
+        allowed = _REPLICATE_ERROR * lengths + 1e-14 * (_length(start) + self.unit)
         settled = regular & (lengths <= allowed)
         active = np.flatnonzero(regular & ~settled)
         for _ in range(_MOST_SHARED_STEPS):

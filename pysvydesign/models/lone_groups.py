@@ -8,18 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysvydesign.core.arrays import Bools, Floats, Ints
+from pysvydesign.core.arrays import Bools, Floats, Ints, compress
 from pysvydesign.formula.columns import Factor, as_factor, cross
 from pysvydesign.formula.labels import label_text
 from pysvydesign.formula.matrix import columns_read, parts_of
 from pysvydesign.models.base import Model
 from pysvydesign.models.frame import ModelFrame
-from pysvydesign.models.leverage import LeverageUnits
+from pysvydesign.models.leverage import psu_scales
 from pysvydesign.variance.contract import Rows, Scope
 
 #: Leaving out this share of a variance shortens an interval by half a percent.
 _NEGLIGIBLE = 0.01
 _GLANCE = 100  # rows, which nearly always show that a number is no indicator
+_STRIDE = 50  # rows
 
 
 @dataclass(frozen=True)
@@ -40,36 +41,42 @@ def find_lone_groups(frame: ModelFrame, domains: Sequence[int]) -> dict[int, lis
             factors[part] = as_factor(column)
     crossings = dict.fromkeys(tuple(part for part in term.split() if part in factors) for term in formula.terms)
     scope = frame.selection.scope
+    is_wanted = np.zeros(scope.count, dtype=bool)
+    is_wanted[list(domains)] = True
     found: dict[int, list[LoneGroup]] = {}
     for parts in filter(None, crossings):
-        columns = frozenset(columns_read(parts, frame.data.columns))
-        for domain in domains:
-            members = None if scope.domain is None else scope.members(domain)
-            cell, labels = cross([factors[part].take(members) for part in parts])
-            for lone in _lone_cells(scope, domain, cell, len(labels[0])).tolist():
-                values = [f"{part.name}={label_text(label[lone])}" for part, label in zip(parts, labels, strict=True)]
-                group = LoneGroup(" & ".join(values), columns, np.flatnonzero(cell == lone))
-                found.setdefault(domain, []).append(group)
+        category, labels = cross([factors[part] for part in parts])
+        width = len(labels[0])
+        cell, used = category, np.arange(width)
+        if scope.domain is not None:
+            cell, used = compress(scope.domain * width + category, scope.count * width)
+        domain_of_cell = used // width
+        is_compared = is_wanted & (np.bincount(domain_of_cell, minlength=scope.count) > 1)
+        if not is_compared.any():
+            continue
+        for lone in used[_are_lone(scope, cell, len(used)) & is_compared[domain_of_cell]].tolist():
+            domain, which = divmod(lone, width)
+            values = [f"{part.name}={label_text(label[which])}" for part, label in zip(parts, labels, strict=True)]
+            columns = frozenset(columns_read(parts, frame.data.columns))
+            group = LoneGroup(" & ".join(values), columns, np.flatnonzero(category[scope.members(domain)] == which))
+            found.setdefault(domain, []).append(group)
     return found
 
 
-def _lone_cells(scope: Scope, domain: int, cell: Ints, cells: int) -> Ints:
-    if cells == 1:
-        return np.zeros(0, dtype=np.intp)
-    members = scope.members(domain)
-    index = members if scope.rows.index is None else scope.rows.index[members]
+def _are_lone(scope: Scope, cell: Ints, cells: int) -> Bools:
     clusters = scope.design.clusters
     if clusters is None:  # only the replicates can tell
-        return np.flatnonzero(scope.design.within(Rows(index, cell, cells)).df <= 0)
-    example = np.empty(cells, dtype=np.intp)  # a row of each cell
-    example[cell] = np.arange(len(cell))
-    psu = clusters.psu[index]
-    lone = np.flatnonzero(np.bincount(cell, psu != psu[example][cell], cells) == 0)
-    if not len(lone):
-        return lone
+        return scope.design.within(Rows(scope.rows.index, cell, cells)).df <= 0
+    psu = scope.rows.take(clusters.psu)
+    example = np.full(cells, -1)  # a PSU of each cell
+    is_lone = np.ones(cells, dtype=bool)
+    for rows in (slice(None, None, _STRIDE), slice(None)):  # some of the rows nearly always settle it
+        example[cell[rows]] = psu[rows]
+        is_lone[cell[rows][psu[rows] != example[cell[rows]]]] = False
+        if not is_lone.any():
+            return is_lone
     # A PSU that was certain to be drawn has no error of its own to miss.
-    units = LeverageUnits.of(scope, domain)
-    return lone[units.scale[units.of_row[example[lone]]] > 0]
+    return is_lone & (psu_scales(scope)[example] > 0)
 
 
 def private_directions(model: Model, groups: Sequence[LoneGroup]) -> list[Floats]:

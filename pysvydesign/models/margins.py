@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -60,24 +61,31 @@ class Predictor:
     coefficients: Linearised
 
     def total(self, coefficients: Floats, scenarios: Sequence[_Scenario]) -> Floats:
-        """Each row's (rows, outputs) sum over the scenarios."""
-        return np.sum(
-            [scenario.factor[:, None] * self.outcome.predict(coefficients, scenario.rows) for scenario in scenarios],
-            axis=0,
-        )
+        """The (sets, rows, outputs) sums over the scenarios, for (sets, size) coefficients."""
+        terms = (each.factor[:, None] * self.outcome.predict_each(coefficients, each.rows) for each in scenarios)
+        return reduce(np.add, terms)
+
+    def repeated(self, coefficients: Floats, scenarios: Sequence[_Scenario], weights: Floats) -> Floats:
+        """The (sets, outputs) averages, each with its own coefficients and weights."""
+        totals = [
+            (weights[sets, None] @ self.total(coefficients[sets], scenarios))[:, 0]
+            for sets in row_blocks(*weights.shape, least=1)
+        ]
+        return np.concatenate(totals) / weights.sum(axis=1, keepdims=True)
 
     def average(self, scenarios: Sequence[_Scenario], weights: Floats, members: Ints) -> Linearised:
         """Over some of the domain's rows. Every row moves it through the coefficients, and those also directly."""
         weights = weights[members]
         coefficients = self.coefficients.value
-        predictions = self.total(coefficients, scenarios)
+        predictions = self.total(coefficients[None], scenarios)[0]
         shares = weights / weights.sum()
         value = shares @ predictions
         gradient = np.zeros((len(value), len(coefficients)))
         for scenario in scenarios:
             for rows in row_blocks(len(weights), gradient.size):
                 slopes = self.outcome.gradient(coefficients, scenario.rows.take(rows))
-                gradient += np.tensordot(shares[rows] * scenario.factor[rows], slopes, axes=1)
+                sums = (shares[rows] * scenario.factor[rows]) @ slopes.reshape(len(slopes), -1)
+                gradient += sums.reshape(gradient.shape)
         influence = gradient @ self.coefficients.influence
         influence[:, members] += (predictions - value).T / weights.sum()
         return Linearised(value, influence, None, gradient)
@@ -102,8 +110,9 @@ def _averages(
         assert predictor.coefficients.replicates is not None
         found = []
         for g in by_domain[domain]:
-            pairs = zip(predictor.coefficients.replicates[block], weights[:, groups[g].rows], strict=True)
-            found.append([w @ predictor.total(fit, scenarios[g]) / w.sum() for fit, w in pairs])
+            rows = groups[g].rows
+            in_group = weights if len(rows) == weights.shape[1] else weights[:, rows]
+            found.append(predictor.repeated(predictor.coefficients.replicates[block], scenarios[g], in_group))
         return np.hstack(found)
 
     if all(predictor.coefficients.replicates is not None for predictor in predictors.values()):

@@ -1,15 +1,15 @@
 """Weighted quantile regression (Koenker and Bassett 1978), by linear programming."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
-from pysvydesign.core.arrays import Bools, Floats, Ints
+from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.models.base import Cause, Caution, Covariates, FitFailure, LinearPredictor, Model
 from pysvydesign.models.likelihood import cross_products
+from pysvydesign.models.simplex import least_loss
 
-_FEW_ROWS = 300
 _LEAST_SEEN = 1e-3
 _FEW_TIES = 10  # rows on a fitted quantile, beyond one for each coefficient
 _MOST_TIED = 0.2  # of the weight on the quantile's rarer side
@@ -28,8 +28,6 @@ class QuantileRegression(LinearPredictor, Model):
         self.equations = len(shares)
         self._target = y - rows.offset
         self._spread = float(self._target.std()) or 1.0
-        # How far each row's fitted value moves with the coefficients.
-        self._reach = np.maximum(np.linalg.norm(self.x, axis=1), 1e-12)
 
     @classmethod
     def build(cls, rows: Ints, covariates: Covariates, y: Floats, shares: Floats) -> Self:
@@ -46,64 +44,32 @@ class QuantileRegression(LinearPredictor, Model):
             raise FitFailure("negative weight")
         least_squares = self._target @ self.x / len(self.x)
         residuals = self._target - self.x @ least_squares
-        guesses = [least_squares + np.quantile(residuals, share) * self.x.mean(axis=0) for share in self.shares]
-        return self._solve_all(weights, np.concatenate(guesses))
+        ranks = (self.shares * (len(residuals) - 1)).astype(int)
+        shifts = np.partition(residuals, ranks)[ranks]
+        found = self._solve(weights[None], least_squares + np.outer(shifts, self.x.mean(axis=0)))[0]
+        if np.isnan(found).any():
+            raise FitFailure("convergence")
+        return found
 
     def refit(self, coefficients: Floats, weights: Floats) -> tuple[Floats, dict[int, Cause]]:
-        found = np.tile(coefficients, (len(weights), 1))
-        sizes = np.linalg.eigvalsh(cross_products(self.x, weights, np.ones(len(self.x))))
+        sizes = np.linalg.eigvalsh(cross_products(self.x, weights))
         causes: dict[int, Cause] = {}
-        for position, replicate in enumerate(weights):
-            if replicate.min() < 0:
-                causes[position] = "negative weight"
-            elif sizes[position, 0] <= 1e-11 * sizes[position, -1]:
-                causes[position] = "singular"
-            else:
-                found[position] = self._solve_all(replicate, coefficients)
+        for position in np.flatnonzero(sizes[:, 0] <= 1e-11 * sizes[:, -1]).tolist():
+            causes[position] = "singular"
+        for position in np.flatnonzero(weights.min(axis=1) < 0).tolist():
+            causes[position] = "negative weight"
+        found = np.tile(coefficients, (len(weights), 1))
+        usable = np.delete(np.arange(len(weights)), list(causes))
+        found[usable] = self._solve(weights[usable] if causes else weights, coefficients.reshape(self.equations, -1))
+        for position in np.flatnonzero(np.isnan(found).any(axis=1)).tolist():
+            causes[position] = "convergence"
         return found, causes
 
-    def _solve_all(self, weights: Floats, guesses: Floats) -> Floats:
-        weights = weights / weights.mean()
-        pairs = zip(self.shares, guesses.reshape(self.equations, -1), strict=True)
-        return np.concatenate([self._solve(weights, share, guess) for share, guess in pairs])
-
-    def _solve(self, weights: Floats, share: float, guess: Floats) -> Floats:
-        """Only rows near a guess can change sides, so the rest enter as two sums (Portnoy and Koenker 1997).
-
-        The answer is exact: it stands only if every other row did stay on its side.
-        """
-        rows, columns = self.x.shape
-        count = max(_FEW_ROWS, int(3 * np.sqrt(rows * columns)))
-        while True:
-            residuals = (self._target - self.x @ guess) / self._spread
-            distance = np.where(weights > 0, np.abs(residuals) / self._reach, np.inf)
-            last = min(count, rows) - 1
-            near = (distance <= np.partition(distance, last)[last]) & (weights > 0)
-            change = self._programme(weights, share, residuals, near)
-            if change is not None:
-                guess = guess + change * self._spread
-                crossed = np.sign(residuals) * (residuals - self.x @ change) < -1e-10
-                if not (crossed & ~near & (weights > 0)).any():
-                    return guess
-            elif count >= rows:
-                raise FitFailure("convergence")
-            count *= 2
-
-    def _programme(self, weights: Floats, share: float, residuals: Floats, near: Bools) -> Floats | None:
-        """The dual problem, which has a bounded variable for each near row and an equation for each column."""
-        from scipy import optimize
-
-        far_pull = np.where(near, 0, weights * (share - (residuals < 0))) @ self.x
-        bounds: Any = np.outer(weights[near], [share - 1, share])  # scipy's stubs leave out an array
-        solved = optimize.linprog(
-            -residuals[near],
-            A_eq=self.x[near].T,
-            b_eq=-far_pull,
-            bounds=bounds,
-            method="highs-ds",
-            options={"presolve": False, "dual_feasibility_tolerance": 1e-10},
-        )
-        return -solved.eqlin.marginals if solved.success else None
+    def _solve(self, weights: Floats, guesses: Floats) -> Floats:
+        """For (sets, rows) weights, from a guess for each quantile."""
+        target = self._target / self._spread
+        pairs = zip(self.shares, guesses / self._spread, strict=True)
+        return np.hstack([least_loss(self.x, target, weights, share, guess) for share, guess in pairs]) * self._spread
 
     def residuals(self, coefficients: Floats) -> Floats:
         """(rows, quantiles), and exactly zero for a row on the fitted line."""
@@ -113,27 +79,24 @@ class QuantileRegression(LinearPredictor, Model):
 
     def sandwich(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Powell's: a kernel estimates the density of each row's response at its fitted quantile."""
-        from scipy import linalg
-
         residuals = self.residuals(coefficients)
-        inverses: list[Floats] = []
+        columns = self.x.shape[1]
+        bread = np.zeros((self.size, self.size))
         scores = []
-        for share, errors in zip(self.shares, residuals.T, strict=True):
+        for start, share, errors in zip(range(0, self.size, columns), self.shares, residuals.T, strict=True):
             scores.append(self.x.T * self._signs(errors, weights, share))
             # The line passes through a row for each coefficient by construction, which is no sign of density there.
             on_line = errors == 0
-            counted = np.where(on_line, weights * max(1 - self.x.shape[1] / max(on_line.sum(), 1), 0), weights)
+            counted = np.where(on_line, weights * max(1 - columns / max(on_line.sum(), 1), 0), weights)
             width = _bandwidth(errors, counted, share) if counted.any() else 0.0
-            if width == 0:  # a perfect fit, which no change of weights moves
-                inverses.append(np.zeros((self.x.shape[1],) * 2))
-            else:
+            if width > 0:  # or else the fit is perfect, and no change of weights moves it
                 density = np.exp(-0.5 * (errors / width) ** 2) / (width * np.sqrt(2 * np.pi))
-                inverses.append(np.linalg.inv(self._sensitivity(counted, weights, density)))
-        return linalg.block_diag(*inverses), np.vstack(scores)
+                block = slice(start, start + columns)
+                bread[block, block] = np.linalg.inv(self._sensitivity(counted, weights, density))
+        return bread, np.vstack(scores)
 
     def _sensitivity(self, counted: Floats, weights: Floats, density: Floats) -> Floats:
-        found = cross_products(self.x, counted[None], density)[0]
-        whole = cross_products(self.x, weights[None], density)[0]
+        found, whole = cross_products(self.x, np.array([counted, weights]), density)
         # Where the rows on the line are nearly all that the kernel sees of some coefficient, they must stay.
         return whole if np.linalg.eigvals(np.linalg.solve(whole, found)).real.min() < _LEAST_SEEN else found
 
@@ -160,9 +123,12 @@ def _bandwidth(residuals: Floats, weights: Floats, share: float) -> float:
     half = (critical**2 * 1.5 * density**2 / (2 * z**2 + 1) / n) ** (1 / 3)
     # The window must stay between 0 and 1.
     half = min(half, 0.9 * min(share, 1 - share))
+    order = np.argsort(residuals)
+    order = order[weights[order] > 0]
+    running = np.cumsum(weights[order])
+    running /= running[-1]
     while True:
-        window = np.clip([share - half, share + half], 0, 1)
-        low, high = np.quantile(residuals, window, weights=weights, method="inverted_cdf")
+        low, high = residuals[order[np.searchsorted(running, [share - half, min(share + half, 1)])]]
         if high > low or half >= 1:
             return float(high - low) / np.sqrt(12)
         half *= 2  # ties fill the window

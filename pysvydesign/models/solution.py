@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pysvydesign.calls.by_domain import linearised_by_domain
-from pysvydesign.core.arrays import Floats, Ints
+from pysvydesign.core.arrays import Floats, Ints, offsets_of
 from pysvydesign.core.progress import progress
 from pysvydesign.models.base import Cause, Model
 from pysvydesign.variance.contract import Influence, Scope, Statistic
@@ -54,6 +54,8 @@ class Linearised:
 
     def split(self, count: int) -> list["Linearised"]:
         """Into so many parts of equal size."""
+        if count == 1:
+            return [self]
         size = len(self.value) // count
         return [
             Linearised(
@@ -67,6 +69,8 @@ class Linearised:
 
     @classmethod
     def joined(cls, parts: Sequence["Linearised"]) -> "Linearised":
+        if len(parts) == 1:
+            return parts[0]
         replicates = [part.replicates for part in parts if part.replicates is not None]
         gradients = [part.gradient for part in parts if part.gradient is not None]
         return cls(
@@ -90,21 +94,32 @@ def with_replicates(
     count = scope.replicates.count
     values = {domain: np.empty((count, len(part.value))) for domain, part in parts.items()}
     step = max(1, _MOST_BLOCK // (len(scope.weights) + workspace))
+    # Rows go in order of domain, so that each domain's weights are a slice.
+    index = scope.rows.index
+    if scope.domain is not None:
+        order = np.concatenate([scope.members(domain) for domain in range(scope.count)])
+        index = order if index is None else index[order]
+    offsets = offsets_of(scope.sizes)
+    held = np.empty((min(step, count), len(scope.weights)))
     for start in progress(range(0, count, step), "Replicates"):
         block = slice(start, min(start + step, count))
-        weights = np.empty((block.stop - start, len(scope.weights)))
+        weights = held[: block.stop - start]
         for replicate, row_weights in enumerate(weights, start):
-            row_weights[:] = scope.rows.take(scope.replicates.weights(replicate))
+            if index is None:
+                row_weights[:] = scope.replicates.weights(replicate)
+            else:
+                scope.replicates.weights(replicate).take(index, out=row_weights, mode="clip")
         for domain, part in parts.items():
-            rows = slice(None) if scope.domain is None else scope.members(domain)
-            row_weights = weights[:, rows]
+            row_weights = weights[:, offsets[domain] : offsets[domain + 1]]
             with np.errstate(all="ignore"):
                 found = repeat(domain, block, row_weights)
-            lost = ~np.isfinite(found) | ~row_weights.any(axis=1, keepdims=True)
+            lost = ~np.isfinite(found)
+            doubtful = np.flatnonzero(row_weights[:, 0] == 0)
+            lost[doubtful[~row_weights[doubtful].any(axis=1)]] = True
             some = lost.any(axis=1)
             if some.any():
-                linearised = part.value + (row_weights[some] - scope.weights[rows]) @ part.influence.T
-                found[some] = np.where(lost[some], linearised, found[some])
+                changes = row_weights[some] - scope.weights[scope.members(domain)]
+                found[some] = np.where(lost[some], part.value + changes @ part.influence.T, found[some])
             values[domain][block] = found
     return {domain: replace(part, replicates=values[domain]) for domain, part in parts.items()}
 
@@ -123,21 +138,27 @@ def refitted(
         return found
 
     found = with_replicates(scope, fits, repeat, 4 * max(model.size for model in models.values()) ** 2)
-    for domain in failures:
-        found[domain] = _at_least_linearised(scope, domain, found[domain], models[domain].report)
+    if failures:
+        found |= _at_least_linearised(scope, {domain: found[domain] for domain in failures}, models)
     return found, failures
 
 
-def _at_least_linearised(scope: Scope, domain: int, fit: Linearised, report: Floats) -> Linearised:
+def _at_least_linearised(
+    scope: Scope, fits: Mapping[int, Linearised], models: Mapping[int, Model]
+) -> dict[int, Linearised]:
     """The replicates, spread out until no coefficient's error is below its linearised one."""
-    assert isinstance(scope, ReplicatedScope) and fit.replicates is not None
-    shown = fit.mapped(report)
-    assert shown.replicates is not None
-    alone = scope.only(domain)
-    linearised = alone.measure(Influence(alone, shown.value[None], shown.influence)).variance
-    replicated = np.diagonal(DeviationCovariance.of(shown.replicates, shown.value, scope.replication)())
-    stretch = np.sqrt(np.max(linearised[replicated > 0] / replicated[replicated > 0], initial=1))
-    return replace(fit, replicates=fit.value + stretch * (fit.replicates - fit.value))
+    assert isinstance(scope, ReplicatedScope)
+    shown = {domain: fit.mapped(models[domain].report) for domain, fit in fits.items()}
+    plain = {domain: Linearised(part.value, part.influence) for domain, part in shown.items()}
+    linearised = scope.measure(statistic_of(scope, plain)).variance.reshape(scope.count, -1)
+    found = {}
+    for domain, fit in fits.items():
+        part = shown[domain]
+        assert fit.replicates is not None and part.replicates is not None
+        replicated = np.diagonal(DeviationCovariance.of(part.replicates, part.value, scope.replication)())
+        stretch = np.sqrt(np.max(linearised[domain, replicated > 0] / replicated[replicated > 0], initial=1))
+        found[domain] = replace(fit, replicates=fit.value + stretch * (fit.replicates - fit.value))
+    return found
 
 
 class _Loaded(Influence):
