@@ -92,7 +92,7 @@ class LeverageUnits:
         return found
 
 
-class _Groups:
+class _Summing:
     def __init__(self, group: Ints, count: int) -> None:
         self.group = group
         self._count = count
@@ -116,7 +116,7 @@ class _UnitMatrices:
     """A symmetric matrix for each unit, held as the sum of factor × v v' over some vectors."""
 
     vectors: Floats
-    units: _Groups
+    units: _Summing
     factors: Floats | float = 1.0
 
     def times(self, by_unit: Floats) -> Floats:
@@ -134,7 +134,7 @@ class Leverage:
         """`roots` are a model's `information_roots`, and `information` is their weighted Σ z z', if that is known."""
         self._units = units
         self._count = len(units.stratum)
-        self._strata = _Groups(units.stratum, len(units.drawn))
+        self._strata = _Summing(units.stratum, len(units.drawn))
         self._weights = weights
         self._roots = roots.reshape(-1, roots.shape[-1])
         sizes = np.abs(weights)
@@ -204,7 +204,7 @@ class Leverage:
         rows = np.bincount(self._unit, minlength=self._count)
         turned = (rows > 4 * width) | ((rows > 1) & needs_axes)
         if not turned.any():
-            return _UnitMatrices(vectors, _Groups(self._unit, self._count))
+            return _UnitMatrices(vectors, _Summing(self._unit, self._count))
         order = stable_order(self._unit, self._count)
         starts = offsets_of(rows)
         found = [vectors[~turned[self._unit]]]
@@ -219,7 +219,7 @@ class Leverage:
                 blocks = np.linalg.eigh(blocks @ blocks.mT)[1].mT @ blocks
             found.append(blocks.reshape(-1, width))
             owners.append(np.repeat(units, blocks.shape[1]))
-        return _UnitMatrices(np.concatenate(found), _Groups(np.concatenate(owners), self._count))
+        return _UnitMatrices(np.concatenate(found), _Summing(np.concatenate(owners), self._count))
 
     @property
     def working_covariance(self) -> Floats:
@@ -229,7 +229,7 @@ class Leverage:
     def corrected(self, influence: Floats) -> Floats:
         """(coefficients, rows) influence values whose total in each PSU is the corrected one."""
         of_row = self._units.of_row
-        totals = _Groups(of_row, self._count).sums((influence * self._weights).T)
+        totals = _Summing(of_row, self._count).sums((influence * self._weights).T)
         additions = self._correction.times((totals @ self._unwhiten)[:, None])[:, 0] @ self._whiten.T
         # Spread over the PSU's rows so that their weighted sum is the addition, whatever the weights' signs.
         shares = np.sign(self._weights) / np.bincount(of_row, np.abs(self._weights))[of_row]
