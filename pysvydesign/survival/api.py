@@ -259,6 +259,8 @@ def _doubt_quiet_strata(frame: ModelFrame, spells: Spells) -> None:
     stratum = frame.covariates.stratum
     assert stratum is not None
     names = np.array(frame.predictors.stratum_names)
+    if len(names) < 2:
+        return
     for domain in np.flatnonzero(scope.sizes).tolist():
         rows = scope.members(domain)
         where = _where(frame, domain)
@@ -301,9 +303,9 @@ def _log_rank_test(formula: ModelFormula, rho: float, gamma: float, na_rm: bool 
     if strata_terms:
         stratum, names = strata_of(selection.columns[len(group_terms) : len(factors)])
         sets = RiskSets(spells, stratum, len(names))
-    indicators = (group[:, None] == np.arange(1, len(labels))).astype(float)
+    indicators = (group == np.arange(1, len(labels))[:, None]).astype(float)
     residuals = log_rank_residuals(sets, indicators, scope.weights, rho, gamma)
-    measured = scope.measure(Total(Tally.of_columns(list(residuals.T))))
+    measured = scope.measure(Total(Tally.of_columns(list(residuals))))
 
     facts |= {"Groups": f"{grouping}: {listing(labels)}", "Estimates": "weighted events, less those expected"}
     if rho or gamma:

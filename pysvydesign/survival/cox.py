@@ -1,16 +1,18 @@
 """Cox's model under weights (Binder 1992), with strata, delayed entry, and Efron's or Breslow's rule for ties."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from pysvydesign.core.arrays import Floats, Ints, divide
 from pysvydesign.core.errors import SurveyError
-from pysvydesign.models.base import Caution, Covariates, LinearPredictor, PredictionRule
+from pysvydesign.models.base import Cause, Caution, Covariates, LinearPredictor, PredictionRule
 from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks
 from pysvydesign.survival.risk_sets import RiskSets, Spells, per
+from pysvydesign.variance.running import RunningInfluence
 
 _FALSE_ALARMS = 0.01
 _OUTLIVED = Caution(
@@ -20,22 +22,91 @@ _OUTLIVED = Caution(
 )
 
 
-@dataclass(frozen=True)
+class _Events:
+    """Sums by event. Under Efron's rule, the k-th of d tied events finds k/d of each of them gone from its risk set."""
+
+    def __init__(self, sets: RiskSets, efron: bool) -> None:
+        self.sets = sets
+        self.tied = np.ones(len(sets.events))
+        self._is_efron = efron
+        if ties := sets.ties:
+            self.tied[ties.events] = ties.count
+            self._tied_rows = sets.events[ties.events]
+            self._gone = ties.earlier / ties.count
+
+    def mean_of_tied(self, values: Floats) -> Floats:
+        """For each event, of the rows whose event is then."""
+        means = values.take(self.sets.events, axis=-1)
+        if ties := self.sets.ties:
+            means[..., ties.events] = ties.shared(values.take(self._tied_rows, axis=-1)) / ties.count
+        return means
+
+    def over_risk_set(self, values: Floats) -> Floats:
+        """For each event."""
+        sums = self.sets.at_risk_by_event(values)
+        if self._is_efron and (ties := self.sets.ties):
+            sums[..., ties.events] -= self._gone * ties.shared(values.take(self._tied_rows, axis=-1))
+        return sums
+
+    def over_follow_up(self, by_event: Floats) -> Floats:
+        """For each row, the sum over the events for which it is at risk."""
+        return self.less_absences(self.sets.exposure(self.sets.by_slot(by_event)), by_event)
+
+    def less_absences(self, sums: Floats, by_event: Floats) -> Floats:
+        """Takes off each row's sum, in place, the part of its own slot for which it is gone."""
+        if self._is_efron and (ties := self.sets.ties):
+            sums[..., self._tied_rows] -= ties.shared(self._gone * by_event.take(ties.events, axis=-1))
+        return sums
+
+
 class _Terms:
-    """The partial likelihood's parts, with a column for each set of weights."""
+    """The partial likelihood's parts. Each has a first axis for the sets of weights, and is worked out once."""
 
-    risk: Floats  # of each row: exp(x'β)
-    size: Floats  # of each event: the weighted risk of its risk set
-    weight: Floats  # of each event: the mean weight of those tied with it
+    def __init__(self, events: _Events, rows: Covariates, coefficients: Floats, weights: Floats) -> None:
+        self._events = events
+        self._x = rows.x
+        self.coefficients = coefficients
+        self.weights = weights
+        predictor = np.dot(coefficients, rows.x.T)
+        predictor += rows.offset
+        #: Of each row: exp(x'β).
+        self.risk = np.exp(predictor, out=predictor)
+        self._weighted_risk = weights * self.risk
+        #: Of each event: the weighted risk of its risk set, and the mean weight of those tied with it.
+        self.size = events.over_risk_set(self._weighted_risk)
+        self.weight = events.mean_of_tied(weights)
+        self.hazard = per(self.weight, self.size)
 
-    @property
-    def hazard(self) -> Floats:
-        return per(self.weight, self.size)
+    def column_blocks(self) -> Iterator[slice]:
+        """Sums over risk sets make several copies of their columns, so a large matrix goes a part at a time."""
+        return row_blocks(self._x.shape[1], self.weights.size, least=1)
+
+    @cached_property
+    def expected(self) -> Floats:
+        """Each row's expected events."""
+        found = self._events.over_follow_up(self.hazard)
+        found *= self.risk
+        return found
+
+    @cached_property
+    def means(self) -> Floats:
+        """(sets, columns, events): of the covariates in each event's risk set."""
+        means = np.empty((len(self.size), self._x.shape[1], self.size.shape[1]))
+        for block in self.column_blocks():
+            sums = self._events.over_risk_set(self._x.T[block] * self._weighted_risk[:, None])
+            means[:, block] = per(sums, self.size[:, None])
+        return means
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """(columns, rows), for one set: each row's distance from its risk sets, summed with its expected events."""
+        deviations = self.expected * self._x.T
+        for block in self.column_blocks():
+            deviations[block] -= self.risk * self._events.over_follow_up(self.hazard * self.means[0, block])
+        return deviations
 
 
 class ProportionalHazards(LinearPredictor, Likelihood):
-    """Under Efron's rule, the k-th of d tied events finds k/d of each of them gone from its risk set."""
-
     #: A row that outlasts its hazard has a residual without bound.
     has_long_tailed_scores = True
 
@@ -45,13 +116,9 @@ class ProportionalHazards(LinearPredictor, Likelihood):
         centres = divide(totals, np.bincount(rows.stratum, np.abs(weights), strata)[:, None])
         super().__init__(rows, np.nan_to_num(centres))
         self.y = np.column_stack([spells.start, spells.stop, spells.event, rows.stratum])
-        self.efron = efron
         self.sets = RiskSets(spells, rows.stratum, strata)
-        self._slot = np.sort(self.sets.exit[spells.event])
-        self._by_slot = self.sets.grouping(self._slot)
-        self._tied = np.bincount(self._slot)[self._slot, None]
-        earlier = np.arange(len(self._slot)) - np.searchsorted(self._slot, self._slot)
-        self._gone = efron * earlier[:, None] / self._tied
+        self._events = _Events(self.sets, efron)
+        self._latest: _Terms | None = None
 
     @classmethod
     def build(
@@ -63,108 +130,95 @@ class ProportionalHazards(LinearPredictor, Likelihood):
 
     def caution(self, coefficients: Floats, weights: Floats) -> Caution | None:
         """Under the model, a row's expected events are a censored unit exponential, which bounds the largest of n."""
-        expected = self.sets.event - self.martingale_residuals(coefficients, weights)[:, 0]
+        expected = self._terms(coefficients, weights).expected[0]
         return _OUTLIVED if expected.max() > np.log(len(expected) / _FALSE_ALARMS) else None
 
     def starts(self, weights: Floats) -> list[Floats]:
         return [np.zeros(self.size)]
 
-    def _over_risk_set(self, values: Floats) -> Floats:
-        """For each event."""
-        return self.sets.at_risk(values)[self._slot] - self._gone * self.sets.failing(values)[self._slot]
-
-    def _over_follow_up(self, by_event: Floats) -> Floats:
-        """For each row, the sum over the events for which it is at risk."""
-        absent = (self._by_slot @ (self._gone * by_event))[self.sets.exit]
-        return self.sets.exposure(self._by_slot @ by_event) - self.sets.event[:, None] * absent
-
     def _terms(self, coefficients: Floats, weights: Floats) -> _Terms:
-        weights = np.atleast_2d(weights).T
-        risk = np.exp(self.x @ np.atleast_2d(coefficients).T + self.rows.offset[:, None])
-        return _Terms(risk, self._over_risk_set(weights * risk), self.sets.failing(weights)[self._slot] / self._tied)
-
-    def _column_blocks(self) -> Iterator[slice]:
-        """Sums over risk sets make several copies of their columns, so a wide matrix goes a part at a time."""
-        return row_blocks(self.size, len(self.x), least=32)
-
-    def _means(self, terms: _Terms, weights: Floats) -> Floats:
-        """Of the covariates in each event's risk set."""
-        weighted_risk = weights[:, None] * terms.risk
-        means = np.empty((len(self._slot), self.size))
-        for block in self._column_blocks():
-            means[:, block] = per(self._over_risk_set(self.x[:, block] * weighted_risk), terms.size)
-        return means
+        """The likelihood, its derivatives and the residuals are asked for in turn, so one set's terms are kept."""
+        coefficients = coefficients.reshape(-1, self.size)
+        weights = weights.reshape(-1, len(self.x))
+        if len(weights) > 1:
+            return _Terms(self._events, self.rows, coefficients, weights)
+        terms = self._latest
+        if terms is None or (terms.coefficients != coefficients).any() or (terms.weights != weights).any():
+            terms = self._latest = _Terms(self._events, self.rows, coefficients.copy(), weights.copy())
+        return terms
 
     def objective(self, coefficients: Floats, weights: Floats) -> float:
         terms = self._terms(coefficients, weights)
-        of_events = (weights * self.sets.event) @ (self.x @ coefficients + self.rows.offset)
-        counted = terms.weight != 0
+        of_events = (weights * self.sets.event) @ (np.dot(self.x, coefficients) + self.rows.offset)
         # Negative weights can make a late, small risk set's size negative. The score is that of its absolute value.
-        return float(of_events - terms.weight[counted] @ np.log(np.abs(terms.size[counted])))
+        sizes = np.where(terms.weight[0] == 0, 1, np.abs(terms.size[0]))
+        return float(of_events - terms.weight[0] @ np.log(sizes))
 
     def martingale_residuals(self, coefficients: Floats, weights: Floats) -> Floats:
         """(rows, sets): each row's events, less those expected."""
-        terms = self._terms(coefficients, weights)
-        return self.sets.event[:, None] - terms.risk * self._over_follow_up(terms.hazard)
+        return (self.sets.event - self._terms(coefficients, weights).expected).T
 
     def scores(self, coefficients: Floats, weights: Floats) -> Floats:
-        coefficients = np.broadcast_to(coefficients, (len(weights), self.size))
-        totals = np.empty(coefficients.shape)
-        for sets in row_blocks(len(weights), len(self.x), least=8):
-            totals[sets] = (weights[sets] * self.martingale_residuals(coefficients[sets], weights[sets]).T) @ self.x
-        return totals
+        residuals = self.martingale_residuals(coefficients, weights).T
+        residuals *= weights
+        return residuals @ self.x
 
     def curvature(self, coefficients: Floats, weights: Floats) -> Floats:
-        expected = np.empty(weights.shape)
-        between = np.empty((len(weights), self.size, self.size))
-        for position, row_weights in enumerate(weights):
-            terms = self._terms(coefficients, row_weights)
-            expected[position] = row_weights * (terms.risk * self._over_follow_up(terms.hazard))[:, 0]
-            means = self._means(terms, row_weights)
-            between[position] = means.T @ (terms.weight * means)
-        whole = cross_products(self.x, expected, np.ones(len(self.x)))
-        found = whole - between
+        terms = self._terms(coefficients, weights)
+        whole = cross_products(self.x, weights * terms.expected, np.ones(len(self.x)))
+        found = whole - (terms.means * terms.weight[:, None]) @ terms.means.mT
         # Where no risk set varies, the difference is rounding, which must not pass for information.
         found[np.abs(found).max(axis=(1, 2)) < 1e-14 * np.abs(whole).max(axis=(1, 2))] = 0
         return found
 
-    def _deviations(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each row's expected events; its distance from its risk sets, summed with those; and the events' means."""
-        terms = self._terms(coefficients, weights)
-        means = self._means(terms, weights)
-        expected = terms.risk * self._over_follow_up(terms.hazard)
-        deviations = expected * self.x
-        for block in self._column_blocks():
-            deviations[:, block] -= terms.risk * self._over_follow_up(terms.hazard * means[:, block])
-        return expected, deviations, means
+    def _blocks(self, weights: Floats) -> Iterator[slice]:
+        """Of sets, so that their terms stay in the processor's cache."""
+        return row_blocks(*weights.shape, least=1)
+
+    def refit(self, coefficients: Floats, weights: Floats) -> tuple[Floats, dict[int, Cause]]:
+        found = np.empty((len(weights), self.size))
+        causes = {}
+        of_full_sample = self._latest
+        for sets in self._blocks(weights):
+            found[sets], in_block = super().refit(coefficients, weights[sets])
+            causes |= {sets.start + position: cause for position, cause in in_block.items()}
+        self._latest = of_full_sample
+        return found, causes
 
     def row_scores(self, coefficients: Floats, weights: Floats) -> Floats:
-        _, deviations, means = self._deviations(coefficients, weights)
-        scores = np.negative(deviations, out=deviations)
-        for block in self._column_blocks():
-            at_event = (self._by_slot @ (means[:, block] / self._tied))[self.sets.exit]
-            scores[:, block] += self.sets.event[:, None] * (self.x[:, block] - at_event)
-        return scores.T
+        terms = self._terms(coefficients, weights)
+        scores = self.sets.event * self.x.T - terms.deviations
+        for block in terms.column_blocks():
+            scores[block] -= self.sets.at_own_event(self.sets.by_slot(terms.means[0, block] / self._events.tied))
+        return scores
 
     def information_roots(self, coefficients: Floats, weights: Floats) -> Floats:
-        expected, deviations, _ = self._deviations(coefficients, weights)
-        return per(deviations, np.sqrt(np.abs(expected)))[None]
-
-    def baseline(self, coefficients: Floats, weights: Floats) -> Floats:
-        """The (slots, sets) cumulative hazard, at each stratum's mean covariates."""
-        return self.sets.running(self._by_slot @ self._terms(coefficients, weights).hazard)
-
-    def baseline_influence(self, coefficients: Floats, weights: Floats, influence: Floats, slots: Ints) -> Floats:
-        """The (slots, rows) influence on the cumulative hazard, both direct and through the coefficients'."""
         terms = self._terms(coefficients, weights)
-        dilution = per(terms.hazard, terms.size)
-        at_event = self._by_slot @ per(1 / self._tied, terms.size)
-        failed, exposure = self.sets.up_to(slots, at_event[:, 0], (self._by_slot @ dilution)[:, 0])
-        if self.efron:
-            absent = (self._by_slot @ (self._gone * dilution))[:, 0]
-            exposure -= self.sets.up_to(slots, absent, absent)[0]
-        slopes = self.sets.running(self._by_slot @ (terms.hazard * self._means(terms, weights)))[slots]
-        return failed - terms.risk.T * exposure - slopes @ influence
+        return per(terms.deviations, np.sqrt(np.abs(terms.expected))).T[None]
+
+    def baseline(self, coefficients: Floats, weights: Floats, slots: Ints) -> Floats:
+        """The (sets, slots) cumulative hazard at each stratum's mean covariates, for each set's own coefficients."""
+        found = np.empty((len(weights), len(slots)))
+        for sets in self._blocks(weights):
+            hazard = _Terms(self._events, self.rows, coefficients[sets], weights[sets]).hazard
+            found[sets] = self.sets.running(self.sets.by_slot(hazard))[:, slots]
+        return found
+
+    def baseline_influence(
+        self, coefficients: Floats, weights: Floats, influence: Floats, slots: Ints
+    ) -> RunningInfluence:
+        """On the cumulative hazard at some slots of one stratum, both direct and through the coefficients'."""
+        sets = self.sets
+        terms = self._terms(coefficients, weights)
+        hazard = terms.hazard[0]
+        dilution = per(hazard, terms.size[0])
+        direct = sets.accrued(
+            slots, sets.by_slot(per(1 / self._events.tied, terms.size[0])), sets.by_slot(dilution), terms.risk[0]
+        )
+        absent = self._events.less_absences(np.zeros(len(self.x)), dilution)
+        direct.settled[0] += direct.pending[0] * absent
+        slopes = sets.running(sets.by_slot(hazard * terms.means[0]))[:, slots]
+        return replace(direct, estimate=sets.running(sets.by_slot(hazard))[slots], loadings=-slopes.T, fixed=influence)
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from pysvydesign.estimates.layout import Context, Layout, Points
 from pysvydesign.estimates.plot_options import styled
 from pysvydesign.estimates.record import Record, explaining_gaps
 from pysvydesign.models.settings import Times
-from pysvydesign.models.solution import Linearised, joint_covariance, joint_influence, statistic_of
-from pysvydesign.survival.curves import SurvivalCurve
+from pysvydesign.models.solution import Linearised, joint_covariance, joint_influence
+from pysvydesign.survival.curves import SurvivalCurve, variances
 from pysvydesign.survival.times import as_times
 from pysvydesign.variance import intervals
 from pysvydesign.variance.band import cdf_band
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_JUMPS = 500
-_MOST_INFLUENCE = 4_000_000  # entries held at once
 _TIE = 1e-10
 
 
@@ -56,15 +55,6 @@ def _jumps(curve: SurvivalCurve) -> Floats:
     return np.union1d(times, [max(curve.end, 0)])
 
 
-def _variance(curve: SurvivalCurve, times: Floats) -> Floats:
-    step = max(_MOST_INFLUENCE // len(curve.scope.weights), 8)
-    parts = [
-        curve.scope.measure(statistic_of(curve.scope, {0: curve.linearised(times[start : start + step])})).variance
-        for start in range(0, len(times), step)
-    ]
-    return np.concatenate(parts)
-
-
 @dataclass(frozen=True)
 class _CurveRows:
     """One curve's rows in a result, and its times there."""
@@ -80,11 +70,13 @@ def _linearised(runs: Sequence[_CurveRows], size: int) -> tuple[dict[int, Linear
     by_domain: dict[int, list[Linearised]] = {}
     for run in runs:
         by_domain.setdefault(run.domain, []).append(run.curve.linearised(run.times))
-    rows = np.concatenate([np.arange(size)[run.rows] for run in runs])
+    rows = np.concatenate([np.arange(run.rows.start, run.rows.stop) for run in runs])
     return {domain: Linearised.joined(linearised) for domain, linearised in by_domain.items()}, rows
 
 
 def _covariance(scope: Scope, runs: Sequence[_CurveRows], size: int) -> Floats:
+    if len(runs) == 1 and len(runs[0].times) == size:
+        return runs[0].curve.covariance(runs[0].times)
     parts, rows = _linearised(runs, size)
     matrix = np.zeros((size, size))
     matrix[np.ix_(rows, rows)] = joint_covariance(scope, parts)
@@ -166,7 +158,7 @@ class SurvivalEstimates(CurveEstimates):
                 least, most = cdf_band(
                     1 - record.estimate[inner],
                     record.se[inner],
-                    lambda chosen: joint_covariance(curve.scope, {0: curve.linearised(times[chosen])}),
+                    lambda chosen: curve.covariance(times[chosen]),
                     int(record.context.n[domain]),
                     float(self._scope.df[domain]),
                     level,
@@ -253,9 +245,12 @@ def survival_estimates(
     layout = _layout_at(variables, curves, scope.count, at)
     estimate, variance, before_end = np.full((3, len(layout.domain)), np.nan)
     runs = list(_runs(layout, curves, layout.points))
+    by_domain: dict[int, list[tuple[SurvivalCurve, Floats]]] = {}
     for run in runs:
+        by_domain.setdefault(run.domain, []).append((run.curve, run.times))
+    for run, run_variance in zip(runs, variances(scope, by_domain), strict=True):
         estimate[run.rows] = run.curve(run.times)
-        variance[run.rows] = _variance(run.curve, run.times)
+        variance[run.rows] = run_variance
         before_end[run.rows] = run.curve.survival[run.curve.survival > 0].min(initial=1)
     se = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
 

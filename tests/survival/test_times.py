@@ -96,6 +96,6 @@ def test_a_missing_duration_leaves_the_domain():
 
 
 def test_cox_gives_the_same_a_column_at_a_time(monkeypatch):
-    blocks = "pysvydesign.survival.cox.ProportionalHazards._column_blocks"
-    monkeypatch.setattr(blocks, lambda model: [slice(0, 1), slice(1, 2)])
+    blocks = "pysvydesign.survival.cox._Terms.column_blocks"
+    monkeypatch.setattr(blocks, lambda terms: [slice(0, 1), slice(1, 2)])
     assert_as_in_r(sv.svycoxph("Surv(entry, exit, died) ~ x + arm", followed()), "entry")
