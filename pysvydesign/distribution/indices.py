@@ -1,22 +1,26 @@
 """Measures of one distribution, each with its influence values: the derivatives with respect to each mass.
 
 The masses are a sample's weights, or the jumps of any estimate of a CDF, some of which may be negative. Influence
-values wait to be asked for, since a replicate needs only the estimate.
+values wait to be asked for, since a replicate needs only the estimate. The measures that replicates
+estimate afresh also take (sets, masses) weights for rising values, and then give (sets, outputs) estimates.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from pysvydesign.core.arrays import Bools, Floats, Ints
+from pysvydesign.core.arrays import Bools, Floats, Ints, offsets_of
 from pysvydesign.distribution import quantile_rules
 from pysvydesign.distribution.curve import Steps
 from pysvydesign.distribution.kernels import GAUSSIAN
 from pysvydesign.distribution.quantile_rules import WeightedQuantile
+
+#: A number; or a column of them, with one for each set of weights.
+BySet: TypeAlias = Any
 
 _LEAST_HEAP = 10  # rows: more than the members of a household, who share one income
 _MOST_MISPLACED = 0.1  # of a group, that a few tied rows may move across its edge
@@ -60,27 +64,34 @@ class Incomes:
     @cached_property
     def running(self) -> tuple[Floats, Floats]:
         """The mass and the income up to and including each value, in rising order."""
-        w = self.w[self.order]
-        return np.cumsum(w), np.cumsum(w * self.y[self.order])
+        w = self.w[..., self.order]
+        return np.cumsum(w, axis=-1), np.cumsum(w * self.y[self.order], axis=-1)
 
     @cached_property
-    def size(self) -> float:
-        return float(self.w.sum())
+    def size(self) -> BySet:
+        return float(self.w.sum()) if self.w.ndim == 1 else self.w.sum(axis=1, keepdims=True)
 
     @cached_property
-    def total(self) -> float:
+    def total(self) -> BySet:
         """NaN unless it is positive, since every use takes a share of it."""
         return _if_positive(_dot(self.w, self.y))
 
     @cached_property
     def quantile(self) -> WeightedQuantile:
-        """Eurostat's rule: the mean of two values where F equals p between them."""
-        held = self.w[self.order] != 0
-        y = self.y[self.order][held]
-        running = self.running[0][held]
-        last = np.flatnonzero(np.append(y[1:] != y[:-1], True))  # of each run of ties
-        steps = Steps(y[last], running[last] / running[-1], np.array([0, len(last)]), np.diff(last, prepend=-1))
-        return WeightedQuantile(steps.repaired(), quantile_rules.school)
+        """Eurostat's rule: the mean of two values where F equals p between them. Each set of weights is a domain."""
+        w = np.atleast_2d(self.w[..., self.order])
+        held = w != 0
+        bounds = offsets_of(held.sum(axis=1))
+        y = np.broadcast_to(self.y[self.order], w.shape)[held]
+        running = np.atleast_2d(self.running[0])
+        shares = (running / running[:, -1:])[held]
+        is_last = np.append(y[1:] != y[:-1], True)  # of each run of ties
+        is_last[bounds[1:] - 1] = True
+        steps = Steps(y, shares, bounds)
+        if not is_last.all():
+            last = np.flatnonzero(is_last)
+            steps = Steps(y[last], shares[last], np.searchsorted(last, bounds), np.diff(last, prepend=-1))
+        return WeightedQuantile(steps.repaired() if w.min() < 0 else steps, quantile_rules.school)
 
     @cached_property
     def _bandwidth(self) -> float:
@@ -98,7 +109,7 @@ class Incomes:
         heights = GAUSSIAN.density((at - self.y) / self._bandwidth) * among
         return float(self.w @ heights / (self.size * self._bandwidth))
 
-    def mean_of(self, values: Floats) -> tuple[float, Callable[[], Floats]]:
+    def mean_of(self, values: Floats) -> tuple[BySet, Callable[[], Floats]]:
         average = _dot(self.w, values) / self.size
         return average, lambda: (values - average) / self.size
 
@@ -114,13 +125,14 @@ def rule_of_thumb(deviation: float, quartile_range: float, rows: float) -> float
     return float(0.9 * scale * rows**-0.2)
 
 
-def _dot(first: Floats, second: Floats) -> float:
+def _dot(first: Floats, second: Floats) -> BySet:
     """Not by BLAS, which wakes its threads for each of the thousands of short products that replicates ask for."""
-    return float(np.einsum("r,r->", first, second))
+    products = np.einsum("...r,...r->...", first, second)
+    return products[:, None] if products.ndim else float(products)
 
 
-def _if_positive(value: float | Floats) -> float:
-    return float(value) if value > 0 else np.nan
+def _if_positive(value: BySet) -> BySet:
+    return np.where(value > 0, value, np.nan)[()]
 
 
 def mean(incomes: Incomes) -> Linear:
@@ -139,12 +151,12 @@ def gini(incomes: Incomes) -> Linear:
     size = incomes.size
     total = incomes.total
     order = incomes.order
-    w = incomes.w[order]
+    w = incomes.w[..., order]
     rising = y[order]
-    if total > 0 and rising[0] == rising[-1]:  # the sums below would leave rounding, and an error of rounding
-        return Linear(0.0, lambda: np.zeros(len(y)))
+    if rising[0] == rising[-1]:  # the sums below would leave rounding, and an error of rounding
+        return Linear(0 * total, lambda: np.zeros(len(y)))
     # A value is added for each unit below it, and taken away for each above.
-    pairs = _dot(w * rising, 2 * np.cumsum(w) - w - size)
+    pairs = _dot(w * rising, 2 * np.cumsum(w, axis=-1) - w - size)
     index = (pairs - incomes.self_distance / 2) / (size * total)
 
     def influence() -> Floats:
@@ -158,12 +170,12 @@ def gini(incomes: Incomes) -> Linear:
 
 def _income_below(incomes: Incomes, p: Floats) -> Linear:
     """The income of the poorest share p."""
-    cuts = incomes.quantile(p[None])[0]
-    weight_below, income_below = incomes.running
+    cuts = incomes.quantile(p[None]).reshape(*incomes.w.shape[:-1], len(p))
     last = np.maximum(np.searchsorted(incomes.y[incomes.order], cuts, side="right") - 1, 0)
-    income = income_below[last] + cuts * (p * incomes.size - weight_below[last])
-    income[p == 0] = 0
-    income[p == 1] = incomes.total
+    weight_below, income_below = (np.take_along_axis(running, last, axis=-1) for running in incomes.running)
+    income = income_below + cuts * (p * incomes.size - weight_below)
+    income[..., p == 0] = 0
+    income[..., p == 1] = incomes.total
 
     def influence() -> Floats:
         terms = np.minimum(incomes.y - cuts[:, None], 0) + (p * cuts)[:, None]
@@ -241,7 +253,7 @@ def atkinson(incomes: Incomes, epsilon: float) -> Linear:
     """1 less the power mean of r, of order 1 - ε."""
     if epsilon == 1:
         deviation, on_deviation = mean_log_deviation(incomes)
-        equivalent = float(np.exp(-deviation))
+        equivalent = np.exp(-deviation)
         return Linear(1 - equivalent, lambda: equivalent * on_deviation())
     order = 1 - epsilon
     moment, on_moment = incomes.mean_of(incomes.relative**order)

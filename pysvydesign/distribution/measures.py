@@ -7,17 +7,26 @@ the measure is its influence on each mass, times that mass's influence on the me
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pysvydesign.calls.by_domain import Linearise, linearised_by_domain
-from pysvydesign.core.arrays import Bools, Floats, Ints, divide, sort_order
+from pysvydesign.core.arrays import Bools, Floats, Ints, divide, offsets_of, sort_order
+from pysvydesign.core.progress import progress
 from pysvydesign.distribution import indices
 from pysvydesign.distribution.curve import Distribution, Empirical, Steps
 from pysvydesign.distribution.indices import Incomes, Linear
-from pysvydesign.distribution.pointwise import Estimator, Pointwise, Stepped, blocks, grid_for, hold_between
+from pysvydesign.distribution.pointwise import (
+    Estimator,
+    Pointwise,
+    Stepped,
+    blocks,
+    cached_blocks,
+    grid_for,
+    hold_between,
+)
 from pysvydesign.variance.contract import (
     Covariance,
     Design,
@@ -28,15 +37,17 @@ from pysvydesign.variance.contract import (
     ScopeCovariance,
     Statistic,
     Total,
+    check_held,
 )
 from pysvydesign.variance.influence import RowInfluence, row_values
 from pysvydesign.variance.means import Mean
-from pysvydesign.variance.replicated import ReplicatedScope
+from pysvydesign.variance.replicated import MOST_VALUES, ReplicatedScope
 from pysvydesign.variance.tally import Tally
 
 _SHORT = 1e-10  # of the largest value: a point this far before a jump is short of it, whatever the rounding
 _ROUNDS = 4  # of halving the grid's coarsest cells
 _PER_ROUND = 80
+_MOST_WEIGHTS = 8_000_000  # replicates × rows, which are sorted together
 
 
 @dataclass(frozen=True)
@@ -315,6 +326,47 @@ def _as_mean(scope: Scope, outputs: int, linearise: Linearise) -> Mean:
     return Mean(Tally.of_columns(list(terms)))
 
 
+@dataclass(frozen=True)
+class _Refit:
+    """A measure of weighted samples under other weights. A small domain takes many sets of them in one step."""
+
+    scope: Scope
+    samples: list[Floats]
+    measure: Measure
+
+    @cached_property
+    def _ranked(self) -> list[tuple[Ints, Floats]]:
+        return [sort_order(values, self.scope.domain, self.scope.count) for values in self.samples]
+
+    def __call__(self, weights: Sequence[Floats]) -> Floats:
+        """The (sets, domains, outputs) values. A domain that is left without weight has NaN."""
+        scope = self.scope
+        found = np.full((len(weights), scope.count, len(self.samples), self.measure.outputs), np.nan)
+        bounds = offsets_of(scope.sizes).tolist()
+        ranked_weights = np.empty((len(weights), len(scope.weights)))
+        for variable, (order, values) in enumerate(self._ranked):
+            for of_set, ranked in zip(weights, ranked_weights, strict=True):
+                ranked[:] = of_set[order]
+            for domain in np.flatnonzero(scope.sizes).tolist():
+                rows = slice(bounds[domain], bounds[domain + 1])
+                usable = np.flatnonzero(ranked_weights[:, rows].sum(axis=1) > 0)
+                for block in cached_blocks(len(usable), rows.stop - rows.start):
+                    incomes = Incomes(values[rows], ranked_weights[usable[block], rows], rising=True)
+                    found[usable[block], domain, variable] = self.measure.compute(domain, incomes).estimate
+        return found.reshape(len(weights), scope.count, -1)
+
+    def on_replicates(self) -> Floats:
+        scope = self.scope
+        assert isinstance(scope, ReplicatedScope)
+        numbers = range(scope.replicates.count)
+        check_held(scope.count * len(self.samples) * self.measure.outputs, len(numbers), "replicates", MOST_VALUES)
+        found = [
+            self([scope.rows.take(scope.replicates.weights(number)) for number in numbers[block]])
+            for block in progress(list(blocks(len(numbers), len(scope.weights), _MOST_WEIGHTS)), "Replicates")
+        ]
+        return np.concatenate(found)
+
+
 MEDIAN = Measure(lambda _, incomes: indices.median(incomes), smooth=False)
 
 
@@ -389,23 +441,17 @@ class Curves(Source):
                     slopes[domain] = anchoring[1](domain, masses.incomes)
             return np.concatenate(estimates), np.vstack(influences)
 
-        @cache
-        def ranked(domain: int) -> list[tuple[Ints, Floats]]:
-            """Each variable's order and rising values, which all replicates share."""
-            members = [values[self._scope.members(domain)] for values in self.samples]
-            return [sort_order(values, None, 1) for values in members]
-
-        def refit(domain: int, weights: Floats) -> Floats:
-            each = [Incomes(values, weights[order], rising=True) for order, values in ranked(domain)]
-            return np.concatenate([measure.value(domain, incomes) for incomes in each])
-
-        refits = measure.smooth and isinstance(self._distributions[0], Empirical)
+        refits = measure.smooth and self.is_weighted_sample and isinstance(self._scope, ReplicatedScope)
         statistic: Statistic
-        if refits and measure.linear and isinstance(self._scope, ReplicatedScope):
+        if refits and measure.linear:
             statistic = _as_mean(self._scope, outputs, linearise)
         else:
-            statistic = linearised_by_domain(self._scope, outputs, linearise, refit if refits else None)
+            statistic = linearised_by_domain(self._scope, outputs, linearise)
         statistic.replicated = self.replicated
+        if refits and not measure.linear:
+            refit = _Refit(self._scope, self.samples, measure)
+            statistic.refit = lambda weights: refit([weights])[0]
+            statistic.replicated = refit.on_replicates() if self.replicated is None else self.replicated
         on_rows = RowInfluence.of(self._scope, statistic)
         if anchoring is None:
             measured = self._scope.measure(statistic)
