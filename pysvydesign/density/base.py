@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
 from pysvydesign.core.arrays import Floats, Ints, Position, divide
+from pysvydesign.density.masses import members_of, scope_among
 from pysvydesign.distribution.kernels import Bounds
 from pysvydesign.distribution.quantiles import Quantiles, invert_inside
 from pysvydesign.variance import robust
@@ -41,8 +42,9 @@ def through_maps(totals: Floats, maps: list[Floats], domain: Ints) -> Floats:
     if len(maps) == 1:
         return _banded_product(totals, maps[0])
     products = np.empty((*totals.shape[:-1], maps[0].shape[1]))
-    for each in np.unique(domain):
-        products[..., domain == each, :] = _banded_product(totals[..., domain == each, :], maps[each])
+    order = np.argsort(domain, kind="stable")
+    for places in np.split(order, np.flatnonzero(np.diff(domain[order])) + 1) if len(domain) else []:
+        products[..., places, :] = _banded_product(totals[..., places, :], maps[domain[places[0]]])
     return products
 
 
@@ -90,7 +92,18 @@ class Density(ABC):
         """The (domains, k) height on the working scale that all the weight would give if it lay at each point."""
 
     @abstractmethod
-    def only(self, domain: Position) -> "Density": ...
+    def _within(self, scope: Scope, rows: Ints, domains: slice) -> Self:
+        """The same for some of the domains, given their scope and the positions of its rows."""
+
+    def among(self, domains: slice) -> Self:
+        """The density in some consecutive domains."""
+        numbers = range(self.scope.count)[domains]
+        if len(numbers) == self.scope.count:
+            return self
+        return self._within(scope_among(self.scope, numbers), members_of(self.scope, numbers), domains)
+
+    def only(self, domain: Position) -> Self:
+        return self.among(slice(int(domain), int(domain) + 1))
 
     def one_row(self, points: Floats) -> Floats:
         """What one more row at each point would add, typically."""

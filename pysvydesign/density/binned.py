@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from pysvydesign.core.arrays import Floats, Ints, Position
+from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.density.base import Axis, Density, DensityQuantiles, through_maps
 from pysvydesign.density.smooth import KernelDensity
 from pysvydesign.distribution.kernels import Kernel
 from pysvydesign.variance.contract import Quotient, Scope, Statistic
+from pysvydesign.variance.means import Mean
 from pysvydesign.variance.tally import Tally
 
 
@@ -125,6 +127,17 @@ class _BinMixture(Quotient):
         return super().denominator(self._masses(totals, domain), domain)
 
 
+class _BarHeights(Mean):
+    """Each moves with its own bin and the whole weight only, so its variance needs no covariances among the bins."""
+
+    def __init__(self, bins: Ints, per_share: Floats) -> None:
+        super().__init__(Tally.of_bins(bins, len(per_share)))
+        self._per_share = per_share
+
+    def numerator(self, totals: Floats, domain: Ints) -> Floats:
+        return super().numerator(totals, domain) * self._per_share
+
+
 def bin_shares(bins: Ints, count: int) -> Statistic:
     return _BinMixture(Tally.of_bins(bins, count), [], None, np.ones(count))
 
@@ -148,12 +161,10 @@ class BinnedDensity(Density):
         assert isinstance(heights, Quotient)
         return _BinMixture(heights.tally, maps, heights, widths / self.axis.slope(midpoints))
 
-    def only(self, domain: Position) -> "BinnedDensity":
-        if self.scope.domain is None:
-            return self
+    def _within(self, scope: Scope, rows: Ints, domains: slice) -> Self:
         source = self.source
-        source = source.only(domain) if isinstance(source, KernelDensity) else source[self.scope.members(domain)]
-        return BinnedDensity(self.scope.only(domain), self.axis, self.shape, source)
+        part = source.among(domains) if isinstance(source, KernelDensity) else source[rows]
+        return type(self)(scope, self.axis, self.shape, part)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -174,7 +185,11 @@ class BinnedDensity(Density):
         return self.axis.bounds.fold_density(shape.density, positions, shape.reach).T * self.axis.slope(points)
 
     def statistic(self, points: Floats) -> Statistic:
-        return self.mixture([self.heights(points, self.shape)])
+        heights = self.heights(points, self.shape)
+        is_diagonal = len(heights) == len(points) and np.count_nonzero(heights) == np.count_nonzero(heights.diagonal())
+        if is_diagonal and not isinstance(self.source, KernelDensity):
+            return _BarHeights(self.source, heights.diagonal().copy())
+        return self.mixture([heights])
 
     def _integrals(self, positions: Floats) -> Floats:
         return self.axis.bounds.fold_integral(self.shape.integral, positions, self.shape.reach)

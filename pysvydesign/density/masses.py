@@ -1,6 +1,7 @@
 """Densities of an estimated distribution, by the same code as those of a weighted sample."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,9 +40,11 @@ class MassScope(Scope):
         return self._sample.typical_share
 
     def only(self, domain: Position) -> Scope:
-        if self.domain is None:
-            return self
-        return MassScope(self._sample.only(domain), {0: self._domains[int(domain)]})
+        return self if self.domain is None else self.among(range(domain, domain + 1))
+
+    def among(self, domains: range) -> "MassScope":
+        curves = {domain - domains.start: self._domains[domain] for domain in domains if domain in self._domains}
+        return MassScope(scope_among(self._sample, domains), curves)
 
     def measure(self, *statistics: Statistic) -> Measured:
         return self._sample.measure(*map(self._on_rows, statistics))
@@ -64,3 +67,21 @@ class MassScope(Scope):
 
     def running_variance(self, order: Ints, offsets: Ints, shares: Floats) -> Floats:
         raise TypeError("A curve's masses are not rows. Ask the curve for its variance.")
+
+
+def members_of(scope: Scope, domains: range) -> Ints:
+    return np.concatenate([scope.members(domain) for domain in domains])
+
+
+def scope_among(scope: Scope, domains: range) -> Scope:
+    """Some consecutive domains, with their rows in the order of `members_of`."""
+    if isinstance(scope, MassScope):
+        return scope.among(domains)
+    if len(domains) == 1:
+        return scope.only(domains.start)
+    members = members_of(scope, domains)
+    index = members if scope.rows.index is None else scope.rows.index[members]
+    domain = np.repeat(np.arange(len(domains)), scope.sizes[domains.start : domains.stop])
+    part = scope.design.within(replace(scope.rows, index=index, domain=domain, count=len(domains)))
+    part.notes = scope.notes
+    return part

@@ -1,8 +1,9 @@
 """The results of `svydensity` and `svyhist`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise, starmap
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from pysvydesign.core.arrays import Floats, Ints, Numbers, Seed
 from pysvydesign.core.errors import SurveyError
 from pysvydesign.density.base import Density, DensityQuantiles, Kind
 from pysvydesign.density.binned import Bars, BinnedDensity, BinnedQuantiles, Polygon, bin_shares
+from pysvydesign.density.smooth import KernelDensity
 from pysvydesign.density.windows import Sample, bin_design_effects
 from pysvydesign.distribution.kernels import Kernel
 from pysvydesign.distribution.quantile_results import QuantileEstimates, quantile_estimates, read_shares
@@ -25,11 +27,14 @@ from pysvydesign.variance.band import density_band
 from pysvydesign.variance.contract import Measured, Statistic
 from pysvydesign.variance.influence import RowInfluence, row_values
 from pysvydesign.variance.intervals import Shape, gamma
+from pysvydesign.variance.replicated import ReplicatedDesign
 from pysvydesign.variance.robust import band_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_KNOTS = 60  # of a domain's kernel sum, typically
+_MOST_HELD = 8_000_000  # numbers, for a batch of domains
 _OF_THE_CURVE = (
     "The limits are for this curve's quantiles, and leave out the error of smoothing or interpolating. svyquantile "
     "gives those of the values themselves."
@@ -128,8 +133,9 @@ class DensityEstimates(CurveEstimates):
 
     def _evaluate(self, variable: int, points: Floats) -> Floats:
         density = self._fits[variable].density
-        blocks = np.array_split(points, -(-len(points) // 2048))
-        return np.hstack([density.scope.value(density.statistic(block)) for block in blocks])
+        pieces = np.array_split(points, -(-len(points) // 2048))
+        batches = _batches(density, len(pieces[0]))
+        return np.block([[batch.scope.value(batch.statistic(piece)) for piece in pieces] for batch in batches])
 
     def _curve_band(
         self, domain: int, variable: int, rows: Ints, level: float, rng: np.random.Generator
@@ -284,11 +290,10 @@ def density_estimates(title: str, context: Context, fits: list[FittedDensity]) -
     layout = Layout.of_grids([fit.name for fit in fits], "at", domains, [fit.points.given for fit in fits])
     starts = np.cumsum([0, *(domains * len(fit.points.rising) for fit in fits[:-1])])
     positions = layout.arrange([start + fit.points.positions(domains) for start, fit in zip(starts, fits, strict=True)])
-    measured = _measure(fits)
-    estimate = measured.estimate[positions]
+    estimate, variance = np.hstack([_moments(fit.density, fit.points.rising) for fit in fits])[:, positions]
     if scope.weights.min(initial=0) >= 0:
         estimate = np.maximum(estimate, 0)  # an expanded sum can dip a hair below zero far from the data
-    se = np.sqrt(measured.variance[positions])
+    se = np.sqrt(variance)
 
     extra = {}
     if fits[0].kind == "histogram":
@@ -303,6 +308,26 @@ def density_estimates(title: str, context: Context, fits: list[FittedDensity]) -
     if context.robust:  # gamma limits already allow for a row that was not seen
         record = replace(record, wider_error=se * np.sqrt(scope.precision.leverage[layout.domain]))
     return DensityEstimates(explaining_gaps(record), fits)
+
+
+def _batches(density: Density, points: int) -> Iterator[Density]:
+    """Some of the domains at a time. For each point, a domain holds its replicates' values or its kernels' heights."""
+    scope = density.scope
+    held = _KNOTS if isinstance(density, KernelDensity) else 1
+    if isinstance(scope.design, ReplicatedDesign):
+        held += scope.design.replicates.count
+    step = max(_MOST_HELD // (held * points), 1)
+    starts = np.flatnonzero(scope.sizes)[step::step].tolist()  # so that no batch is without rows
+    return map(density.among, starmap(slice, pairwise([0, *starts, scope.count])))
+
+
+def _moments(density: Density, points: Floats) -> Floats:
+    """The estimates and their variances, by domain and then point."""
+    found = []
+    for batch in _batches(density, len(points)):
+        measured = batch.scope.measure(batch.statistic(points))
+        found.append([measured.estimate, measured.variance])
+    return np.hstack(found)
 
 
 def _statistics(fits: list[FittedDensity]) -> list[Statistic]:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
-from numpy.polynomial import chebyshev, hermite_e
+from numpy.polynomial import chebyshev, hermite_e, polynomial
 
 from pysvydesign.core.arrays import Floats, Ints, Position, compress, offsets_of
 from pysvydesign.density.base import Axis, Density, through_maps
@@ -100,20 +100,28 @@ def _spline_coefficients() -> Floats:
     return coefficients
 
 
-def _sharpened_normal(u: Floats) -> Floats:
+@cache
+def _sharpening() -> tuple[float, Floats]:
     """The normal density deconvolved by the B-spline, whose transform is sinc(x) to the power of its order.
 
     -log sinc(x) = x²/6 + x⁴/180 + x⁶/2835 + ... The first term narrows the density; the others are Hermite terms.
+    Returns the narrower deviation, and their coefficients in the square of the distance in those deviations.
     """
     deviation = math.sqrt(1 - _ORDER * _SPACING**2 / 12)
     half = _SPACING / (2 * deviation)
     fourth = _ORDER * half**4 / 180
     sixth = _ORDER * half**6 / 2835
     eighth = _ORDER * half**8 / 37800 + fourth**2 / 2
-    scaled = u / deviation
-    heights = GAUSSIAN.density(scaled)
-    near = heights > 0
-    heights[near] *= hermite_e.hermeval(scaled[near], [1, 0, 0, 0, fourth, 0, -sixth, 0, eighth]) / deviation
+    powers = hermite_e.herme2poly([1, 0, 0, 0, fourth, 0, -sixth, 0, eighth])
+    return deviation, powers[::2] / (deviation * math.sqrt(2 * math.pi))
+
+
+def _sharpened_normal(u: Floats) -> Floats:
+    deviation, coefficients = _sharpening()
+    near = np.abs(u) <= GAUSSIAN.reach * deviation
+    squares = (u[near] / deviation) ** 2
+    heights = np.zeros(u.shape)
+    heights[near] = np.exp(-0.5 * squares) * polynomial.polyval(squares, coefficients)
     return heights
 
 
@@ -141,12 +149,14 @@ class KernelDensity(Density):
         self.kernel = kernel
         self.bandwidths = bandwidths
         self._reach = kernel.reach * float(bandwidths.max())
+        #: In all batches of domains together.
+        self._rows_summed = len(positions)
 
-    def only(self, domain: Position) -> "KernelDensity":
-        if self.scope.domain is None:
-            return self
-        positions = self.positions[self.scope.members(domain)]
-        return KernelDensity(self.scope.only(domain), self.axis, positions, self.kernel, self.bandwidths[[int(domain)]])
+    def _within(self, scope: Scope, rows: Ints, domains: slice) -> Self:
+        part = type(self)(scope, self.axis, self.positions[rows], self.kernel, self.bandwidths[domains])
+        if scope.count > 1:
+            part._rows_summed = self._rows_summed
+        return part
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -190,7 +200,7 @@ class KernelDensity(Density):
             if len(values) <= _MOST_EXACT_VALUES and self.scope.count * len(values) * len(points) <= _MOST_EXACT_TERMS:
                 maps = [self._heights(points, h, self.kernel.density, values).T for h in self.bandwidths]
                 return _KernelSums(Tally.of_bins(codes, len(values)), maps, 1)
-        if rows * len(points) <= _MOST_EXACT_TERMS:
+        if self._rows_summed * len(points) <= _MOST_EXACT_TERMS:
             heights = self._heights(points, self.scope.by_row(self.bandwidths), self.kernel.density, self.positions)
             return Mean(Tally.of_columns(list(heights)))
         return self._expanded(points)

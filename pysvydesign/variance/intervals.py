@@ -15,6 +15,8 @@ _MOST_SPREAD = 0.08
 _LEAST_TAIL = 1e-9
 _LEAST_COUNT = 2_000  # fewer are solved as quickly one by one
 _BLOCK = 4_096
+_GAMMA_NODES = 1_000
+_GAMMA_SHAPES = (0.2, 1e5)
 
 
 def beta_quantile(a: Floats, b: Floats, p: Any) -> Floats:
@@ -201,6 +203,25 @@ class ForProportion:
         return lower, upper
 
 
+def gamma_quantile(shape: Floats, p: Any) -> Floats:
+    """One quantile x of very many gamma distributions, as the densities of many domains need.
+
+    For s = 1 / √shape, log(x / shape) is smooth in s. So it is interpolated, and x is right to a relative 1e-10.
+    """
+    if np.ndim(p) or np.size(shape) < 10 * _GAMMA_NODES or not _LEAST_TAIL < p < 1 - _LEAST_TAIL:
+        return special.gammaincinv(shape, p)
+    from scipy.interpolate import CubicSpline
+
+    least, most = _GAMMA_SHAPES
+    nodes = np.linspace(most**-0.5, least**-0.5, _GAMMA_NODES)
+    spline = CubicSpline(nodes, np.log(special.gammaincinv(nodes**-2, p) * nodes**2))
+    is_covered = (shape >= least) & (shape <= most)
+    found = np.empty(shape.shape)
+    found[~is_covered] = special.gammaincinv(shape[~is_covered], p)
+    found[is_covered] = shape[is_covered] * np.exp(spline(shape[is_covered] ** -0.5))
+    return found
+
+
 def gamma_limits(estimate: Floats, se: Floats, one_row: Any, tail: Any) -> tuple[Floats, Floats]:
     """Fay and Feuer's limits for a sum of positive terms, where `one_row` is what one more would add.
 
@@ -209,10 +230,10 @@ def gamma_limits(estimate: Floats, se: Floats, one_row: Any, tail: Any) -> tuple
     estimate = np.maximum(estimate, 0)
     with np.errstate(all="ignore"):
         spread = np.maximum(se**2, (1e-7 * estimate) ** 2)
-        lower = special.gammaincinv(estimate**2 / spread, tail) * spread / estimate
+        lower = gamma_quantile(estimate**2 / spread, tail) * spread / estimate
         more = estimate + one_row
         more_spread = spread + one_row**2
-        upper = special.gammaincinv(more**2 / more_spread, 1 - tail) * more_spread / more
+        upper = gamma_quantile(more**2 / more_spread, 1 - tail) * more_spread / more
     lower = np.where((estimate > 0) & (spread > 0), lower, 0 * se * tail)
     return np.minimum(lower, estimate), np.maximum(np.where(more > 0, upper, 0 * se * tail), estimate)
 
