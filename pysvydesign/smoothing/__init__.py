@@ -1,0 +1,1 @@
+"""The mean or a quantile of one variable along another."""

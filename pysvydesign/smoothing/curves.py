@@ -1,0 +1,287 @@
+"""Curves of y along x: local polynomials for the mean, and regression splines for a quantile."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysvydesign.core.arrays import Bools, Floats, Ints, compress, divide, offsets_of
+from pysvydesign.core.errors import SurveyError
+from pysvydesign.models.base import Covariates
+from pysvydesign.models.quantile import QuantileRegression
+from pysvydesign.variance.contract import Scope, Statistic
+from pysvydesign.variance.tally import Tally
+
+FEWEST_ROWS = 10
+_NEIGHBOURS = 20  # rows that a default bandwidth must have within twice itself
+_REACH = 6  # bandwidths, beyond which the kernel is nothing
+_KNOTS_IN_BANDWIDTH = 4
+_MOST_KNOTS = 2000
+_GROUPS = 256  # of rows, alike enough in their pull on a spline
+#: Cubic interpolation: the shares of a row that go to the four knots around it, in powers of its place among them.
+_SHARES = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True)).T
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """One domain's rows, in order of x."""
+
+    #: Their positions among the analysis's rows.
+    rows: Ints
+    x: Floats
+    y: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, rows: Ints, x: Floats, y: Floats, weights: Floats) -> "Cloud":
+        rows = rows[np.argsort(x[rows])]
+        return cls(rows, x[rows], y[rows], weights[rows])
+
+    @property
+    def distinct(self) -> Floats:
+        return self.x[np.diff(self.x, prepend=-np.inf) > 0]
+
+    @property
+    def size(self) -> float:
+        """Kish's effective number of rows."""
+        return float(np.abs(self.weights).sum() ** 2 / (self.weights @ self.weights))
+
+    def quantiles(self, shares: Sequence[float]) -> Floats:
+        running = np.cumsum(np.abs(self.weights))
+        return self.x[np.searchsorted(running, running[-1] * np.array(shares))]
+
+    def spans(self, points: Floats) -> Bools:
+        return (points >= self.x[0]) & (points <= self.x[-1])
+
+
+class DomainCurve(ABC):
+    """One domain's curve, as a function of its totals. It is 0 at the points that are not `known`."""
+
+    known: Bools
+    width: int
+    #: For each of the cloud's rows: the first of the consecutive totals that it adds to, and the (k, rows) amounts.
+    first: Ints
+    amounts: Floats
+
+    @abstractmethod
+    def value(self, totals: Floats) -> Floats: ...
+
+    @abstractmethod
+    def slopes(self, totals: Floats) -> Floats:
+        """The (width, points) derivative."""
+
+    @abstractmethod
+    def pulls(self) -> tuple[Ints, Floats]:
+        """A group for each row, and the (groups, points) pull on the curve of a unit of weight there."""
+
+
+def _distance_to(rank: int, rising: Floats, points: Floats) -> Floats:
+    """From each point to the value that is so many away, counting from the nearest."""
+    rank = min(rank, len(rising))
+    starts = np.clip(np.searchsorted(rising, points)[:, None] - np.arange(rank + 1), 0, len(rising) - rank)
+    return np.maximum(points[:, None] - rising[starts], rising[starts + rank - 1] - points[:, None]).min(axis=1)
+
+
+def default_bandwidths(cloud: Cloud, points: Floats) -> Floats:
+    """The normal reference rule for x, but wider where x is sparse. It does not read y, and so cannot chase noise."""
+    weights = np.abs(cloud.weights)
+    centred = cloud.x - np.average(cloud.x, weights=weights)
+    deviation = np.sqrt(np.average(centred**2, weights=weights))
+    low, first, third, high = cloud.quantiles([0.01, 0.25, 0.75, 0.99])
+    spread = min(deviation, (third - first) / 1.349) or deviation
+    least = max(1.06 * spread * cloud.size**-0.2, (high - low) / 200)
+    sparse = np.maximum(_distance_to(_NEIGHBOURS, cloud.x, points), _distance_to(3, cloud.distinct, points)) / 2
+    return np.maximum(least, sparse)
+
+
+class Binned:
+    """A cloud's rows, each shared among four knots so that sums of a smooth kernel keep about four digits."""
+
+    def __init__(self, cloud: Cloud, points: Floats, bandwidth: float | None) -> None:
+        inside = np.clip(points, cloud.x[0], cloud.x[-1])
+        self.points = inside
+        self.bandwidths = default_bandwidths(cloud, inside) if bandwidth is None else np.full(len(points), bandwidth)
+        self.known = cloud.spans(points) & (_distance_to(3, cloud.distinct, inside) <= 3 * self.bandwidths)
+        reach = _REACH * self.bandwidths
+        x = np.clip(cloud.x, (inside - reach).min(), (inside + reach).max())
+        spacing = self.bandwidths.min() / _KNOTS_IN_BANDWIDTH
+        places = (x - x[0]) / spacing
+        cell = np.floor(places)
+        is_new = np.diff(cell, prepend=-1) > 0
+        knots = np.unique(cell[is_new][:, None] + np.arange(-1, 3))
+        if len(knots) > _MOST_KNOTS * (1 if bandwidth else 4):
+            raise SurveyError("The bandwidth is too narrow for so wide a range. Widen it, or smooth along a logarithm.")
+        self.knots = x[0] + spacing * knots
+        below = np.searchsorted(knots, cell[is_new])[np.cumsum(is_new) - 1]
+        offset = places - cell
+        self.nearest = below + (offset > 0.5)
+        self.first = 2 * (below - 1)
+        # Each knot has two totals, of 1 and of y. Centring y keeps its digits.
+        self.centre = cloud.y.mean()
+        shares = _SHARES @ np.array([np.ones(len(x)), offset, offset * offset, offset * offset * offset])
+        self.amounts = np.repeat(shares, 2, axis=0)
+        self.amounts[1::2] *= cloud.y - self.centre
+        self.weights = sum(
+            np.bincount(below - 1 + step, cloud.weights * share, len(knots)) for step, share in enumerate(shares)
+        )
+
+
+class LocalPolynomial(DomainCurve):
+    """At each point, the intercept of a line or a parabola that is fitted with a normal kernel's weights."""
+
+    def __init__(self, binned: Binned, degree: int) -> None:
+        self.binned = binned
+        self.terms = degree + 1
+        self.known = binned.known
+        self.width = 2 * len(binned.knots)
+        self.first = binned.first
+        self.amounts = binned.amounts
+
+    def _kernels(self) -> Floats:
+        """The (powers, knots, points) K(u) uᵏ."""
+        u = (self.binned.knots[:, None] - self.binned.points) / self.binned.bandwidths
+        kernels = np.empty((2 * self.terms - 1, *u.shape))
+        kernels[0] = np.exp(-0.5 * np.minimum(u * u, 200))
+        for power in range(1, len(kernels)):
+            np.multiply(kernels[power - 1], u, out=kernels[power])
+        return kernels
+
+    def _inverse(self, weights: Floats, kernels: Floats) -> Floats:
+        """The (terms, terms, ..., points) inverse of each point's moments, by cofactors. NaN if there is none."""
+        if self.terms == 2:
+            a, b, c = moments = weights @ kernels
+            cofactors = np.array([[c, -b], [-b, a]])
+        else:
+            a, b, c, d, e = moments = weights @ kernels
+            top = [c * e - d * d, c * d - b * e, b * d - c * c]
+            cofactors = np.array([top, [top[1], a * e - c * c, b * c - a * d], [top[2], b * c - a * d, a * c - b * b]])
+        determinant = (moments[: self.terms] * cofactors[0]).sum(axis=0)
+        return np.where(self.known, divide(cofactors, determinant), 0)
+
+    def value(self, totals: Floats) -> Floats:
+        kernels = self._kernels()
+        flat = totals.reshape(-1, self.width)
+        inverse = self._inverse(flat[:, ::2].copy(), kernels)
+        fitted = (inverse[0] * (flat[:, 1::2].copy() @ kernels[: self.terms])).sum(axis=0)
+        return (fitted + self.binned.centre * self.known).reshape(*totals.shape[:-1], -1)
+
+    def slopes(self, totals: Floats) -> Floats:
+        """A row moves the curve by its pull times its residual from the local polynomial."""
+        kernels = self._kernels()
+        inverse = self._inverse(totals[::2], kernels)
+        coefficients = (inverse * (totals[1::2] @ kernels[: self.terms])).sum(axis=1)
+        products = np.zeros((len(kernels), len(self.known)))
+        for power, coefficient in enumerate(coefficients):
+            products[power : power + self.terms] += inverse[0] * coefficient
+        slopes = np.empty((self.width, len(self.known)))
+        slopes[::2] = -np.einsum("kp,kbp->bp", products, kernels)
+        slopes[1::2] = np.einsum("kp,kbp->bp", inverse[0], kernels[: self.terms])
+        return slopes
+
+    def pulls(self) -> tuple[Ints, Floats]:
+        kernels = self._kernels()
+        inverse = self._inverse(self.binned.weights, kernels)
+        return self.binned.nearest, np.einsum("kp,kbp->bp", inverse[0], kernels[: self.terms])
+
+
+def default_pieces(cloud: Cloud) -> int:
+    """R's two at 250 rows, and more as a bandwidth would shrink."""
+    return max(round(2 * (cloud.size / 250) ** 0.2), 2)
+
+
+class QuantileSpline(DomainCurve):
+    """Quantile regression on a cubic spline with knots at quantiles of x. Its totals are of influence values."""
+
+    def __init__(self, cloud: Cloud, points: Floats, share: float, pieces: int) -> None:
+        from scipy.interpolate import BSpline
+
+        pieces = min(pieces, len(cloud.distinct) - 3, max(len(cloud.x) // FEWEST_ROWS, 1))
+        knots = np.unique(np.quantile(cloud.x, np.linspace(0, 1, pieces + 1)))
+        splines = BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
+        model = QuantileRegression(Covariates(splines(cloud.x), np.zeros(len(cloud.x))), cloud.y, np.array([share]))
+        self.coefficients = model.fit(cloud.weights)
+        self.caution = model.caution(self.coefficients, cloud.weights)
+        inverse, scores = model.sandwich(self.coefficients, cloud.weights)
+        self.amounts = inverse @ scores
+        self.first = np.zeros(len(cloud.x), dtype=np.intp)
+        self.width = len(self.coefficients)
+        self.known = cloud.spans(points)
+        inside = splines(np.clip(points, knots[0], knots[-1]))
+        self._at_points = model.in_basis(Covariates(inside, np.zeros(len(points)))).x.T * self.known
+        self._centre = self.amounts @ cloud.weights
+
+        groups = min(_GROUPS, len(cloud.x))
+        typical = model.x[((np.arange(groups) + 0.5) * len(cloud.x) / groups).astype(np.intp)]
+        self._pulls = typical @ np.linalg.solve((model.x.T * cloud.weights) @ model.x, self._at_points)
+
+    def value(self, totals: Floats) -> Floats:
+        return (self.coefficients + totals - self._centre) @ self._at_points
+
+    def slopes(self, totals: Floats) -> Floats:
+        return self._at_points
+
+    def pulls(self) -> tuple[Ints, Floats]:
+        return np.arange(len(self.first)) * len(self._pulls) // len(self.first), self._pulls
+
+
+class Smoother(Statistic):
+    """Every domain's curve. A domain that is too small has none, and is 0 throughout."""
+
+    def __init__(self, scope: Scope, clouds: dict[int, Cloud], curves: dict[int, DomainCurve], points: int) -> None:
+        self.scope = scope
+        self.clouds = clouds
+        self.curves = curves
+        self.known = np.zeros((scope.count, points), dtype=bool)
+        first = np.zeros(len(scope.weights), dtype=np.intp)
+        amounts = np.zeros((max(len(curve.amounts) for curve in curves.values()), len(first)))
+        for domain, curve in curves.items():
+            self.known[domain] = curve.known
+            first[clouds[domain].rows] = curve.first
+            amounts[: len(curve.amounts), clouds[domain].rows] = curve.amounts
+        entries = [(first + step if first.any() else step, amount) for step, amount in enumerate(amounts)]
+        self.tally = Tally(entries, max(curve.width for curve in curves.values()))
+
+    def _by_domain(self, totals: Floats, domain: Ints, find: Callable[[int, Floats], Floats]) -> Floats:
+        found = np.zeros((*totals.shape[:-1], self.known.shape[1]))
+        order = np.argsort(domain, kind="stable")
+        bounds = offsets_of(np.bincount(domain))
+        for each in np.flatnonzero(np.diff(bounds)).tolist():
+            if each in self.curves:
+                chosen = order[bounds[each] : bounds[each + 1]]
+                found[..., chosen, :] = find(each, totals[..., chosen, : self.curves[each].width])
+        return found
+
+    def value(self, totals: Floats, domain: Ints) -> Floats:
+        return self._by_domain(totals, domain, lambda each, part: self.curves[each].value(part))
+
+    def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
+        def moved(each: int, part: Floats) -> Floats:
+            curve = self.curves[each]
+            return np.tensordot(part, curve.slopes(totals[each, : curve.width]), 1)
+
+        return self._by_domain(changes, domain, moved)
+
+    def carriers(self) -> tuple[Floats, Floats]:
+        """How many PSUs carry each point's variance, (Σ v)² / Σ v²; and Σ v, the share of it that a typical row has.
+
+        A PSU's v is the sum of its rows' squared pulls: its part of the variance if they were independent.
+        """
+        from scipy import sparse
+
+        psus = self.scope.psus
+        squares = self.scope.weights**2 * psus.openness
+        whole = np.zeros(self.known.shape)
+        squared = np.zeros(self.known.shape)
+        for domain, curve in self.curves.items():
+            rows = self.clouds[domain].rows
+            group, pulls = curve.pulls()
+            pulls = pulls**2
+            whole[domain] = np.bincount(group, squares[rows], len(pulls)) @ pulls
+            if psus.part is None:
+                squared[domain] = np.bincount(group, squares[rows] ** 2, len(pulls)) @ pulls**2
+            else:
+                psu, used = compress(psus.part[rows], psus.parts)
+                table = sparse.csr_array((squares[rows], (psu, group)), shape=(len(used), len(pulls)))
+                squared[domain] = np.square(table @ pulls).sum(axis=0)
+        return np.where(squared > 0, divide(whole**2, squared), np.inf).ravel(), whole.ravel()
