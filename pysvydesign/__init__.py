@@ -8,6 +8,7 @@ from pysvydesign.core.errors import SurveyError, SurveyWarning
 from pysvydesign.density.api import svydensity, svyhist
 from pysvydesign.density.binned_table import BinnedTable
 from pysvydesign.design.api import stack_designs, svrepdesign, svydesign, svystandardize, twophase
+from pysvydesign.design.multiple_frames import multiframe
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.figures.api import svyboxplot, svyplot, svyqqplot
 from pysvydesign.general.accessors import SE, coef, confint, cv, deff, degf, unwtd_count, vcov
@@ -26,6 +27,7 @@ from pysvydesign.models.comparison import AIC, anova, psrsq, regTermTest, svypre
 from pysvydesign.report.document import write_report
 from pysvydesign.small_area.api import svydomaincdf
 from pysvydesign.small_area.area_level import svyfh
+from pysvydesign.smoothing.api import svysmooth
 from pysvydesign.survival.api import svycoxph, svykm, svylogrank
 from pysvydesign.tables.api import svychisq, svygofchisq, svytable
 from pysvydesign.tables.cross_table import svycrosstab
@@ -52,6 +54,7 @@ __all__ = [
     "diagnose_poststrata",
     "join_files",
     "model_table",
+    "multiframe",
     "psrsq",
     "read_survey",
     "regTermTest",
@@ -98,6 +101,7 @@ __all__ = [
     "svyranktest",
     "svyratio",
     "svyrq",
+    "svysmooth",
     "svystandardize",
     "svystat",
     "svysummary",

@@ -22,6 +22,7 @@ from pysvydesign.small_area.area_level import FHEstimates
 from pysvydesign.small_area.diagnostics import SmallAreaEstimates
 from pysvydesign.small_area.ebp import EBPEstimates
 from pysvydesign.small_area.results import DomainEstimates, DomainLorenzEstimates, DomainQuantileEstimates
+from pysvydesign.smoothing.api import SmoothEstimates
 from pysvydesign.survival.cox_results import CoxEstimates
 from pysvydesign.survival.results import SurvivalEstimates
 from pysvydesign.tables.cross_table import CrossTable
@@ -57,6 +58,7 @@ __all__ = [
     "QuantileGaps",
     "RatioEstimates",
     "SmallAreaEstimates",
+    "SmoothEstimates",
     "SummaryTable",
     "SurvivalEstimates",
     "Table",

@@ -31,6 +31,7 @@ FEATURES = {
     "small_area": {"cdf"},
     "inequality": {"cdf", "means", "small_area"},
     "survival": {"models"},
+    "smoothing": {"density", "models"},
     "tables": {"cdf", "comparisons", "means", "models"},
     "imputation": {"tables"},
     "figures": {"models", "tables"},
@@ -48,6 +49,7 @@ MATHEMATICS = {
     "means": ["moments", "poststratified"],
     "models": ["categorical", "families", "glm", "leverage", "likelihood", "quantile"],
     "small_area": ["best_predictor", "bootstrap", "composite", "effects", "learned", "regression", "uncertainty"],
+    "smoothing": ["curves"],
     "survival": ["cox", "curves", "risk_sets"],
 }
 

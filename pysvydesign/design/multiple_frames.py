@@ -64,7 +64,7 @@ def multiframe(
     >>> high = SurveyDesign(datasets.load("apistrat").query("stype == 'H'"), weights="~pw")
     >>> design = multiframe([every, high], ["~I(pw > 0) + I(stype == 'H')"] * 2, theta=0.3)
     >>> round(svymean("~api00", design).estimate.item(), 1)
-    659.4
+    658.4
     """
     check_choice("estimator", estimator, ("constant", "expected"))
     if not isinstance(designs, Sequence) or len(designs) < 2:

@@ -9,7 +9,7 @@ from scipy import special
 
 from pysvydesign.calls.measuring import context_of, covariance_of, span_text
 from pysvydesign.calls.public import public
-from pysvydesign.core.arrays import Floats, Ints, Numbers, Seed
+from pysvydesign.core.arrays import Bools, Floats, Ints, Numbers, Seed
 from pysvydesign.core.errors import SurveyError, check_choice, check_count, check_number
 from pysvydesign.density.api import svydensity
 from pysvydesign.density.results import DensityEstimates
@@ -27,12 +27,12 @@ from pysvydesign.formula.terms import FormulaLike, parse
 from pysvydesign.models.base import FitFailure
 from pysvydesign.smoothing.curves import (
     FEWEST_ROWS,
-    Binned,
     Cloud,
     DomainCurve,
-    LocalPolynomial,
+    KnotShares,
+    LocalFit,
     QuantileSpline,
-    Smoother,
+    SmoothCurves,
     default_pieces,
 )
 from pysvydesign.variance import robust
@@ -105,8 +105,8 @@ class _SmoothCall:
     def _curves(self, cloud: Cloud, points: Floats, is_robust: bool) -> list[DomainCurve]:
         """The estimate; and for robust limits, a more flexible one that has much less bias."""
         if self.share is None:
-            binned = Binned(cloud, points, self.bandwidth)
-            return [LocalPolynomial(binned, degree) for degree in (1, 2)[: 1 + is_robust]]
+            binned = KnotShares(cloud, points, self.bandwidth)
+            return [LocalFit(binned, degree) for degree in (1, 2)[: 1 + is_robust]]
         pieces = self.pieces or default_pieces(cloud)
         try:
             return [QuantileSpline(cloud, points, self.share, pieces * times) for times in (1, 2)[: 1 + is_robust]]
@@ -138,7 +138,7 @@ class _SmoothCall:
         scope.check_size(len(points))
         fits = {domain: self._curves(cloud, points, state.robust) for domain, cloud in clouds.items()}
         smoothers = [
-            Smoother(scope, clouds, dict(zip(fits, curves, strict=True)), len(points))
+            SmoothCurves(scope, clouds, dict(zip(fits, curves, strict=True)), len(points))
             for curves in zip(*fits.values(), strict=True)
         ]
 
@@ -154,10 +154,10 @@ class _SmoothCall:
             record = record.resting_on(_measured(title, context, layout, smoothers[1], is_share, True))
         return SmoothEstimates(explaining_gaps(record, None))
 
-    def _explained(self, context: Context, smoother: Smoother, points: Floats, name: str, needs: str) -> Context:
+    def _explained(self, context: Context, smoother: SmoothCurves, points: Floats, name: str, needs: str) -> Context:
         """With the choices made, and the reason for each gap in a curve."""
         curves = smoother.curves
-        local = [curve.binned for curve in curves.values() if isinstance(curve, LocalPolynomial)]
+        local = [curve.binned for curve in curves.values() if isinstance(curve, LocalFit)]
         splines = {domain: curve for domain, curve in curves.items() if isinstance(curve, QuantileSpline)}
         if local:
             bandwidths = span_text(np.concatenate([binned.bandwidths for binned in local]))
@@ -186,7 +186,7 @@ class _SmoothCall:
 
 
 def _measured(
-    title: str, context: Context, layout: Layout, smoother: Smoother, is_share: bool, is_robust: bool
+    title: str, context: Context, layout: Layout, smoother: SmoothCurves, is_share: bool, is_robust: bool
 ) -> Record:
     scope = smoother.scope
     measured = scope.measure(smoother)
@@ -206,8 +206,16 @@ def _measured(
         error = robust.share_error(se**2, leverage, one_row)
         return replace(record, wider_error=error, interval=robust.share_limits)
     skew = skewness(scope, smoother, measured)
-    shape = Shape(skewness=np.zeros(len(se)) if skew is None else np.nan_to_num(skew), inflation=leverage)
+    shape = Shape(skewness=0.0 if skew is None else _steadied(skew, carriers, smoother.known), inflation=leverage)
     return replace(record, wider_error=se * np.sqrt(leverage), interval=robust.skewed_limits, shape=shape)
+
+
+def _steadied(skew: Floats, carriers: Floats, known: Bools) -> Floats:
+    """Each point's skewness, or what the whole curve's implies if that is more: few rows often miss a long tail."""
+    roots = np.sqrt(np.where(np.isfinite(carriers), carriers, 1)).reshape(known.shape)
+    local = np.nan_to_num(skew).reshape(known.shape) * known
+    implied = (local * roots).sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1) / roots
+    return np.where(np.abs(implied) > np.abs(local), implied, local).ravel()
 
 
 @public()
@@ -240,12 +248,13 @@ def svysmooth(
     method
         `"locpoly"` for the mean, by local lines. `"quantreg"` for a quantile, by a cubic spline.
     bandwidth
-        The standard deviation of `"locpoly"`'s normal kernel. By default it is 1.06 times the spread of x over the
-        fifth root of Kish's effective size, and wider where x is sparse. A wider one leaves bias that limits miss.
+        The standard deviation of `"locpoly"`'s normal kernel. By default the normal reference rule for x, but
+        narrower where the curve bends and wider where x is sparse. One that is too wide leaves bias that limits miss.
     quantile
         For `"quantreg"`: a share between 0 and 1, by default 0.5.
     df
-        The degrees of freedom of `"quantreg"`'s spline, at least 3. By default R's 4, and more from about 800 rows.
+        The degrees of freedom of `"quantreg"`'s spline, at least 3. By default R's 4, and more for many rows or a
+        sharp bend.
     at
         The points (at most 2,000). By default 101, from the 1st to the 99th weighted percentile of x. A curve is NaN
         beyond its domain's values.
@@ -274,7 +283,7 @@ def svysmooth(
     --------
     >>> from pysvydesign import datasets, svysmooth
     >>> svysmooth("api00 ~ meals", datasets.schools_design(), at=[20, 50, 80]).estimate.round().tolist()
-    [0]
+    [760.0, 667.0, 576.0]
     """
     check_choice("method", method, ("locpoly", "quantreg"))
     if method == "locpoly" and (quantile is not None or df is not None):

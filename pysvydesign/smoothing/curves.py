@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +15,12 @@ from pysvydesign.models.quantile import QuantileRegression
 from pysvydesign.variance.contract import Scope, Statistic
 from pysvydesign.variance.tally import Tally
 
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
+
 FEWEST_ROWS = 10
+_MOST_PIECES = 24
+_UNDERSMOOTHING = 0.7  # a spline flattens a sharp bend too, so the plug-in is too wide there
 _NEIGHBOURS = 20  # rows that a default bandwidth must have within twice itself
 _REACH = 6  # bandwidths, beyond which the kernel is nothing
 _KNOTS_IN_BANDWIDTH = 4
@@ -38,16 +45,16 @@ class Cloud:
         rows = rows[np.argsort(x[rows])]
         return cls(rows, x[rows], y[rows], weights[rows])
 
-    @property
+    @cached_property
     def distinct(self) -> Floats:
         return self.x[np.diff(self.x, prepend=-np.inf) > 0]
 
-    @property
+    @cached_property
     def size(self) -> float:
         """Kish's effective number of rows."""
         return float(np.abs(self.weights).sum() ** 2 / (self.weights @ self.weights))
 
-    def quantiles(self, shares: Sequence[float]) -> Floats:
+    def quantiles(self, shares: Sequence[float] | Floats) -> Floats:
         running = np.cumsum(np.abs(self.weights))
         return self.x[np.searchsorted(running, running[-1] * np.array(shares))]
 
@@ -83,19 +90,67 @@ def _distance_to(rank: int, rising: Floats, points: Floats) -> Floats:
     return np.maximum(points[:, None] - rising[starts], rising[starts + rank - 1] - points[:, None]).min(axis=1)
 
 
-def default_bandwidths(cloud: Cloud, points: Floats) -> Floats:
-    """The normal reference rule for x, but wider where x is sparse. It does not read y, and so cannot chase noise."""
+def _plain_pieces(cloud: Cloud) -> int:
+    """R's two at 250 rows, and more as a bandwidth would shrink."""
+    return max(round(2 * (cloud.size / 250) ** 0.2), 2)
+
+
+def _splines(cloud: Cloud, pieces: int) -> "BSpline":
+    """The cubic B-splines on knots at quantiles of x, with no more pieces than the rows can bear."""
+    from scipy.interpolate import BSpline
+
+    pieces = max(min(pieces, len(cloud.distinct) - 3, len(cloud.x) // FEWEST_ROWS), 1)
+    knots = np.unique(np.interp(np.linspace(0, len(cloud.x) - 1, pieces + 1), np.arange(len(cloud.x)), cloud.x))
+    return BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
+
+
+def _plain_bandwidth(cloud: Cloud) -> tuple[float, float]:
+    """The normal reference rule for x, and the least that any rule may give."""
     weights = np.abs(cloud.weights)
     centred = cloud.x - np.average(cloud.x, weights=weights)
     deviation = np.sqrt(np.average(centred**2, weights=weights))
     low, first, third, high = cloud.quantiles([0.01, 0.25, 0.75, 0.99])
     spread = min(deviation, (third - first) / 1.349) or deviation
-    least = max(1.06 * spread * cloud.size**-0.2, (high - low) / 200)
+    least = (high - low or deviation) / 200
+    return max(1.06 * spread * cloud.size**-0.2, least), least
+
+
+def _narrowing(cloud: Cloud, points: Floats, plain: float) -> Floats:
+    """At each point, the plug-in (σ² / (2 √π n f m''²))^(1/5) over the plain bandwidth, if that is below 1.
+
+    m is a flexible spline. Its squared bend is averaged near the point, less twice what noise alone would give.
+    """
+    splines = _splines(cloud, 4 * _plain_pieces(cloud))
+    weights = np.abs(cloud.weights)
+    starts = np.arange(0, len(weights), -(-len(weights) // _GROUPS))
+    sums, x, y = (np.add.reduceat(weights * values, starts) for values in (1, cloud.x, cloud.y))
+    x /= sums
+    basis = splines(x)
+    pulls = np.linalg.pinv((basis.T * sums) @ basis, 1e-10, hermitian=True) @ basis.T
+    residuals = cloud.y - type(splines)(splines.t, pulls @ y, 3)(cloud.x)
+    squares = np.add.reduceat((weights * residuals) ** 2, starts)
+    bends = splines(x, nu=2) @ pulls
+    near = np.exp(-0.5 * np.minimum(((points[:, None] - x) / plain) ** 2, 200))
+    bending = near @ (sums * ((bends @ y) ** 2 - 2 * bends**2 @ squares)) * (near @ sums)
+    # σ² / (n f) is √(2 π) h Σ K w² e² / (Σ K w)².
+    ratio = divide(near @ squares, np.sqrt(2) * plain**4 * np.maximum(bending, 0))
+    return np.fmin(_UNDERSMOOTHING * ratio**0.2, 1)
+
+
+def default_bandwidths(cloud: Cloud, points: Floats) -> Floats:
+    """The plain rule, but narrower where the curve bends sharply, and wider where x is sparse."""
+    plain, least = _plain_bandwidth(cloud)
     sparse = np.maximum(_distance_to(_NEIGHBOURS, cloud.x, points), _distance_to(3, cloud.distinct, points)) / 2
-    return np.maximum(least, sparse)
+    return np.maximum(plain * _narrowing(cloud, points, plain), np.maximum(sparse, least))
 
 
-class Binned:
+def default_pieces(cloud: Cloud) -> int:
+    """As many more than usual as a bandwidth would be narrower, in the fifth of the rows where the mean bends most."""
+    narrowing = _narrowing(cloud, cloud.quantiles(np.linspace(0.05, 0.95, 19)), _plain_bandwidth(cloud)[0])
+    return round(min(_plain_pieces(cloud) / max(np.quantile(narrowing, 0.2), 0.25), _MOST_PIECES))
+
+
+class KnotShares:
     """A cloud's rows, each shared among four knots so that sums of a smooth kernel keep about four digits."""
 
     def __init__(self, cloud: Cloud, points: Floats, bandwidth: float | None) -> None:
@@ -127,10 +182,10 @@ class Binned:
         )
 
 
-class LocalPolynomial(DomainCurve):
+class LocalFit(DomainCurve):
     """At each point, the intercept of a line or a parabola that is fitted with a normal kernel's weights."""
 
-    def __init__(self, binned: Binned, degree: int) -> None:
+    def __init__(self, binned: KnotShares, degree: int) -> None:
         self.binned = binned
         self.terms = degree + 1
         self.known = binned.known
@@ -185,20 +240,11 @@ class LocalPolynomial(DomainCurve):
         return self.binned.nearest, np.einsum("kp,kbp->bp", inverse[0], kernels[: self.terms])
 
 
-def default_pieces(cloud: Cloud) -> int:
-    """R's two at 250 rows, and more as a bandwidth would shrink."""
-    return max(round(2 * (cloud.size / 250) ** 0.2), 2)
-
-
 class QuantileSpline(DomainCurve):
     """Quantile regression on a cubic spline with knots at quantiles of x. Its totals are of influence values."""
 
     def __init__(self, cloud: Cloud, points: Floats, share: float, pieces: int) -> None:
-        from scipy.interpolate import BSpline
-
-        pieces = min(pieces, len(cloud.distinct) - 3, max(len(cloud.x) // FEWEST_ROWS, 1))
-        knots = np.unique(np.quantile(cloud.x, np.linspace(0, 1, pieces + 1)))
-        splines = BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
+        splines = _splines(cloud, pieces)
         model = QuantileRegression(Covariates(splines(cloud.x), np.zeros(len(cloud.x))), cloud.y, np.array([share]))
         self.coefficients = model.fit(cloud.weights)
         self.caution = model.caution(self.coefficients, cloud.weights)
@@ -207,7 +253,7 @@ class QuantileSpline(DomainCurve):
         self.first = np.zeros(len(cloud.x), dtype=np.intp)
         self.width = len(self.coefficients)
         self.known = cloud.spans(points)
-        inside = splines(np.clip(points, knots[0], knots[-1]))
+        inside = splines(np.clip(points, cloud.x[0], cloud.x[-1]))
         self._at_points = model.in_basis(Covariates(inside, np.zeros(len(points)))).x.T * self.known
         self._centre = self.amounts @ cloud.weights
 
@@ -225,7 +271,7 @@ class QuantileSpline(DomainCurve):
         return np.arange(len(self.first)) * len(self._pulls) // len(self.first), self._pulls
 
 
-class Smoother(Statistic):
+class SmoothCurves(Statistic):
     """Every domain's curve. A domain that is too small has none, and is 0 throughout."""
 
     def __init__(self, scope: Scope, clouds: dict[int, Cloud], curves: dict[int, DomainCurve], points: int) -> None:

@@ -275,6 +275,7 @@ _DESIGNS = [
     Task("`trim_weights` by region", lambda design: _mean(design.trim_weights(upper=400, by="~region"))),
     Task("`twophase`", lambda sample: _mean(_two_phases(sample)), _whole),
     Task("`stack_designs`", lambda design: _mean(sv.stack_designs({"first": design, "second": design}))),
+    Task("`multiframe`", lambda design: _mean(sv.multiframe([design] * 2, ["~I(x1 < 99) + I(x2 < 99)"] * 2))),
     Task("`svystandardize`", lambda design: _mean(sv.svystandardize(design, "~race", "~sex", [0.2] * 5))),
     Task(
         "`read_survey`, fixed width",
@@ -332,6 +333,13 @@ _MODELS = [
 
 #: A curve at every jump has as many estimates as the sample has rows.
 _CURVES = [
+    Task("`svysmooth`", lambda design: sv.svysmooth("value ~ x1", design)),
+    Task("`svysmooth` of a quantile", lambda design: sv.svysmooth("value ~ x1", design, "quantreg")),
+    Task(
+        "`SmoothEstimates.plot`",
+        lambda curve: curve.plot(_axes()),
+        _on(lambda design: sv.svysmooth("value ~ x1", design)),
+    ),
     Task("`CDFEstimates.mean`", lambda cdf: cdf.mean().to_frame(), _on(_cdf)),
     Task("`CDFEstimates.gini`", lambda cdf: cdf.gini().to_frame(), _on(_cdf)),
     Task("`CDFEstimates.inequality`", lambda cdf: cdf.inequality().to_frame(), _on(_cdf)),

@@ -50,6 +50,8 @@ CALLS = {
     "cdf": call(sv.svycdf, "~y", at=POINTS),
     "quantile": call(sv.svyquantile, "~y", after=[[0.4, 0.6]]),
     "density": call(sv.svydensity, "~y", at=POINTS, bandwidth=3),
+    "smooth mean": call(sv.svysmooth, "amount ~ x", at=[19, 21]),
+    "smooth quantile": call(sv.svysmooth, "y ~ x", after=["quantreg"], at=[19, 21]),
     "histogram": call(sv.svyhist, "~y", bins=[0, *POINTS, 200]),
     "gini": call(sv.svygini, "~amount"),
     "theil": call(sv.svyinequality, "~amount"),

@@ -64,6 +64,8 @@ ESTIMATORS = {
         "~y", design, at=[17, 26], binned="post", bins=12, bandwidth=3, by=by
     ),
     "polygon": lambda design, by: sv.svydensity("~y", design, at=[17, 21, 26], binned="polygon", bins=12, by=by),
+    "smooth mean": lambda design, by: sv.svysmooth("y ~ x", design, at=[19, 21], by=by),
+    "smooth median": lambda design, by: sv.svysmooth("y ~ x", design, "quantreg", at=[19, 21], by=by),
     "histogram": lambda design, by: sv.svyhist("~y", design, bins=[0, 17, 21, 26, 200], by=by),
     "smoothed quantile": lambda design, by: sv.svydensity("~y", design, binned=True, by=by).quantile(0.5),
     **{f"cdf {name}": cdf(name) for name in ["hajek", "ht", "ht_complement", "ht_mixed"]},
