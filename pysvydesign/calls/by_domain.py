@@ -18,8 +18,8 @@ def each_domain(scope: Scope, outputs: int, estimate: Estimate, weights: Floats)
     """The (domains, outputs) estimates under some weights. A domain that is left without weight has NaN."""
     found = np.full((scope.count, outputs), np.nan)
     for domain in np.flatnonzero(scope.sizes).tolist():
-        domain_weights = weights[scope.members(domain)]
-        if domain_weights.any():
+        domain_weights = weights if scope.domain is None else weights[scope.members(domain)]
+        if domain_weights[0] or domain_weights.any():
             found[domain] = estimate(domain, domain_weights)
     return found
 

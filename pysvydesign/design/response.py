@@ -1,11 +1,11 @@
 """Weights respondents up for those who did not respond. Arrays only; each adjustment linearises itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.core.errors import SurveyError, listing
@@ -18,6 +18,12 @@ _TOLERANCE = 1e-11  # of each score, relative to the sum of its absolute terms
 _MOST_ITERATIONS = 100
 #: A fitted propensity below this is on its way to zero: the model has isolated some nonrespondents.
 LEAST_PROPENSITY = 1e-6
+
+
+def _logistic(predictor: Floats) -> Floats:
+    """numpy's exponential is vectorised, where scipy's expit is not."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-predictor))
 
 
 class WeightingClasses(Adjustment):
@@ -88,44 +94,58 @@ class Propensity(Adjustment):
         return cells, Propensity(self.tally.take(cells.examples), cells.take(self.responded), cells.take(self.modelled))
 
     @cached_property
+    def _signs(self) -> Floats:
+        return np.where(self.responded, 1.0, -1.0)
+
+    @cached_property
     def _magnitudes(self) -> Tally:
         return self.tally.absolute()
 
-    def chances(self, coefficients: Floats) -> Floats:
-        return np.where(self.modelled, special.expit(self.tally.times(coefficients, len(self.modelled))), 1)
+    def _predictor(self, coefficients: Floats) -> Floats:
+        return self.tally.times(coefficients, len(self.modelled))
 
-    def _log_likelihood(self, weights: Floats, coefficients: Floats) -> float:
-        predictor = self.tally.times(coefficients, len(weights))
-        return float(weights @ (self.responded * predictor - np.logaddexp(0, predictor)))
+    def chances(self, coefficients: Floats) -> Floats:
+        return np.where(self.modelled, _logistic(self._predictor(coefficients)), 1)
+
+    def _assess(self, weights: Floats, coefficients: Floats) -> tuple[Floats, float]:
+        """Every row's chance, and the log-likelihood."""
+        predictor = self._predictor(coefficients)
+        chances = _logistic(predictor)
+        # The logarithm of the likelier outcome's chance loses no digits, and the other's is less by |x'β|.
+        likelihoods = np.log(np.maximum(chances, 1 - chances)) + np.minimum(predictor * self._signs, 0)
+        return chances, float(weights @ likelihoods)
 
     def _inverse_information(self, weights: Floats, chances: Floats) -> Inverse:
         return Inverse.of(self.tally, weights * chances * (1 - chances))
 
-    def fit(self, weights: Floats) -> Floats:
+    def fit(self, weights: Floats, start: Floats | None = None) -> Floats:
         weights = weights * self.modelled
         allowed = _TOLERANCE * self._magnitudes.sums(np.abs(weights))[0]
-        coefficients = np.zeros(self.tally.width)
-        likelihood = self._log_likelihood(weights, coefficients)
+        coefficients = np.zeros(self.tally.width) if start is None else start
+        chances, likelihood = self._assess(weights, coefficients)
         for _ in range(_MOST_ITERATIONS):
-            chances = self.chances(coefficients)
             score = self.tally.sums(weights * (self.responded - chances))[0]
             if (np.abs(score) <= allowed).all():
                 return coefficients
             step = self._inverse_information(weights, chances) @ score
             worst = likelihood - 1e-12 * abs(likelihood)  # near the top, rounding hides a gain
             for _ in range(30):
-                likelihood = self._log_likelihood(weights, coefficients + step)
+                trial = coefficients + step
+                chances, likelihood = self._assess(weights, trial)
                 if likelihood >= worst:
                     break
                 step = step / 2
-            coefficients = coefficients + step
+            coefficients = trial
         if (np.abs(score) <= 1e4 * allowed).all():  # where everyone responds, the last digits are out of reach
             return coefficients
         raise SurveyError("The response propensity's model did not converge. Use fewer variables, or cells=.")
 
-    def solve(self, weights: Floats) -> Floats:
-        coefficients = self.fit(weights)
-        if self.chances(coefficients)[weights != 0].min() < LEAST_PROPENSITY:
+    def solve_block(self, weights: Floats, as_drawn: Callable[[int], Floats | None], near: Floats) -> list[Any]:
+        return self._in_turn(lambda position: self.solve(weights[position], near), len(weights))
+
+    def solve(self, weights: Floats, start: Floats | None = None) -> Floats:
+        coefficients = self.fit(weights, start)
+        if ((self.chances(coefficients) < LEAST_PROPENSITY) & (weights != 0)).any():
             raise SurveyError(
                 "The response propensity is zero for some rows: no respondent is like them. Merge small categories "
                 'of the model, or use replicates that drop no row, such as "Fay".'

@@ -1,6 +1,6 @@
 """Stacks designs: their rows, their stages or replicates, and their adjustments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from pysvydesign.formula.columns import Factor
 from pysvydesign.formula.integers import is_past_floats
 from pysvydesign.formula.labels import file_codes
 from pysvydesign.variance.clusters import Clusters
-from pysvydesign.variance.contract import Adjustment
+from pysvydesign.variance.contract import Adjustment, Rows
 from pysvydesign.variance.forms import PairwiseForm, StagedForm
 from pysvydesign.variance.linearisation import Linearisation, Response, ScaledTally
 from pysvydesign.variance.linearised import LinearisedDesign
@@ -98,6 +98,27 @@ class _Stacked(Replicates):
             found[inside] = wave.replicates.weights_at(number, in_wave) if is_varied else wave.weights[in_wave]
             first_row += len(wave.weights)
         return found
+
+    def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
+        """Each wave finds the totals of its own rows."""
+        if self.is_shared:
+            yield from super().totals(tally, rows, size)
+            return
+        index = np.arange(size) if rows.index is None else rows.index
+        bounds = offsets_of(np.array([len(wave.weights) for wave in self.waves]))
+        parts = []
+        at_rest = np.empty((len(self.waves), rows.count, tally.width))
+        for number, wave in enumerate(self.waves):
+            inside = np.flatnonzero((index >= bounds[number]) & (index < bounds[number + 1]))
+            in_wave = None if rows.index is None else index[inside] - bounds[number]
+            part = Rows(in_wave, None if rows.domain is None else rows.domain[inside], rows.count)
+            part_tally = tally.take(inside)
+            parts.append((part_tally, part, len(inside)))
+            at_rest[number] = part_tally.sums(part.take(wave.weights), part.domain, part.count)
+        for number, (wave, (part_tally, part, count)) in enumerate(zip(self.waves, parts, strict=True)):
+            others = np.delete(at_rest, number, axis=0).sum(axis=0)
+            for block in wave.replicates.totals(part_tally, part, count):
+                yield block + others
 
 
 def stack(
@@ -207,10 +228,13 @@ def _stacked_frame(states: Mapping[Any, State], column: str) -> pd.DataFrame:
     waves = pd.Categorical.from_codes(
         np.repeat(np.arange(len(frames)), sizes), pd.Index(list(states), tupleize_cols=False)
     )
-    columns = {
-        name: _with_categories(stacked[name], [frame[name] for frame in frames if name in frame]) for name in names
-    }
-    return pd.DataFrame(columns | {column: waves})
+    for name in names:
+        parts = [frame[name] for frame in frames if name in frame]
+        if stacked[name].dtype != "category" and all(part.dtype == "category" for part in parts):
+            stacked[name] = _with_categories(stacked[name], parts)
+    if list(stacked) != list(names):
+        stacked = stacked[list(names)]
+    return pd.concat([stacked, pd.DataFrame({column: waves})], axis=1)
 
 
 def _without_blanks(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -236,8 +260,6 @@ def _mixes_codes(parts: list[pd.Series]) -> bool:
 
 def _with_categories(stacked: pd.Series, parts: list[pd.Series]) -> pd.Series:
     """pandas forgets the categories, their order and a file's numbers for them, unless every part has the same."""
-    if stacked.dtype == "category" or not all(part.dtype == "category" for part in parts):
-        return stacked
     lists = [part.cat.categories.tolist() for part in parts]
     labels = list(dict.fromkeys(label for categories in lists for label in categories))
     if (codes := file_codes(index_of(labels))) is not None:

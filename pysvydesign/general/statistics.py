@@ -1,5 +1,6 @@
 """`svystat` and `withReplicates`: a user's function of data and weights, as a statistic that a design can measure."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -134,7 +135,7 @@ def _named(output: Any) -> dict[str, Any]:
         keys = [key if isinstance(key, tuple) else (key,) for key in output.keys()]  # noqa: SIM118
         names = [":".join(map(label_text, key)) for key in keys]
         return dict(zip(names, (value for _, value in output.items()), strict=True))
-    if np.ndim(output) == 0:
+    if isinstance(output, float) or np.ndim(output) == 0:
         return {"statistic": output}
     return {f"statistic{position}": value for position, value in enumerate(np.ravel(output), 1)}
 
@@ -150,7 +151,7 @@ def _numbers(output: Any) -> dict[str, float]:
         ) from error
     if not found:
         raise SurveyError("The function gave no number.")
-    return {name: value if np.isfinite(value) else np.nan for name, value in found.items()}
+    return {name: value if math.isfinite(value) else np.nan for name, value in found.items()}
 
 
 class _UserStatistic:

@@ -4,7 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pysvydesign import SurveyDesign, SurveyError, stack_designs, svycontrast, svymean, svystandardize, svytotal
+from pysvydesign import (
+    SurveyDesign,
+    SurveyError,
+    stack_designs,
+    svycontrast,
+    svymean,
+    svystandardize,
+    svystat,
+    svytotal,
+)
 from pysvydesign.io.codes import Coded, decode
 from tests.reference.designs import build, plain
 
@@ -147,3 +156,13 @@ def test_categories_stay_ordered_only_if_the_waves_agree(second, expected, order
     assert trust.tolist() == ["mid", "high", *second]
     assert trust.cat.categories.tolist() == expected
     assert trust.cat.ordered == ordered
+
+
+@pytest.mark.parametrize("subset", [None, "y > 0", "wave == 'b'"])
+def test_totals_found_wave_by_wave_are_those_of_the_stacked_weights(subset):
+    rng = np.random.default_rng(3)
+    frames = [pd.DataFrame({"y": rng.normal(size=size), "g": np.arange(size) % 3, "w": 4.0}) for size in (30, 41)]
+    waves = [SurveyDesign(frame, weights="~w").as_replicate("bootstrap", replicates=20, rng=1) for frame in frames]
+    stacked = stack_designs(dict(zip("ab", waves, strict=True)), column="wave")
+    plain = svystat(lambda data, w: w @ data["y"], stacked, by="~g", subset=subset)
+    np.testing.assert_allclose(svytotal("~y", stacked, by="~g", subset=subset).vcov(), plain.vcov(), atol=1e-9)
