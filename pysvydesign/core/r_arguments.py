@@ -72,7 +72,6 @@ TABLE: list[tuple[str, str, Rule]] = [
     ("svrepdesign", "degf", Renamed("df")),
     ("svrepdesign", "bootstrap_average", Refused("Pass scale=bootstrap_average / (replicates - 1).")),
     ("svrepdesign", "fpc fpctype", Refused("Multiply rscales= by one less each replicate's sampling fraction.")),
-    ("as_replicate", "fay_rho", Renamed("rho", lambda rho: rho or None)),
     ("as_replicate", "fpc fpctype", Refused("Give fpc= to the design, whose replicates then apply it.")),
     ("as_replicate", "small", Refused("Choose lonely_psu= on the design.", ("fail",))),
     ("as_replicate", "large", Refused("Pair the PSUs of each stratum yourself, in a column for ids=.")),
@@ -102,11 +101,6 @@ TABLE: list[tuple[str, str, Rule]] = [
     (f"{_MEANS} svyby", "estimate_only keep_var", _KEPT),
     *[("svyby", name, Renamed(name)) for name in ("level", "df", "influence")],  # FUN's to deal with
     ("svyby", "keep_names stringsAsFactors", _STORAGE),
-    (
-        "svyby",
-        "drop_empty_groups",
-        Refused("Domains without rows are left out. Reindex to_frame() to show them.", (True,)),
-    ),
     ("svyby", "na_rm_by", Harmless("A row whose domain is missing is in no domain, and the summary counts it.")),
     ("svyby", "na_rm_all", Refused("Such a domain gives NaN, with a warning. Use to_frame().dropna().", (False,))),
     (_MEANS, "vartype", Refused('Only svyby takes it. to_frame() has "se" and "ci"; see cv() too.', ("se", "ci"))),
@@ -163,6 +157,8 @@ TABLE: list[tuple[str, str, Rule]] = [
     ("*", "covmat influence return_replicates", _KEPT),
     ("*", "multicore verbose", _STORAGE),
 ]
+#: R's functions that follow the rules of a design's method.
+_METHODS = {"as_svrepdesign": "as_replicate", "postStratify": "post_stratify", "trimWeights": "trim_weights"}
 #: Arguments whose values R lets a script shorten, as in method="li".
 _SHORTENED = ("method", "type", "statistic", "test", "calfun", "interval_type", "qrule")
 _FAMILY_CALL = re.compile(r"""(\w+)\(\s*(?:(?:link\s*=\s*)?(["']?)(\w+)\2\s*)?\)""")
@@ -170,6 +166,7 @@ _FAMILY_CALL = re.compile(r"""(\w+)\(\s*(?:(?:link\s*=\s*)?(["']?)(\w+)\2\s*)?\)
 
 @functools.cache
 def rules_for(function: str) -> dict[str, Rule]:
+    function = _METHODS.get(function, function)
     rules: dict[str, Rule] = {}
     for functions, arguments, rule in TABLE:
         if functions == "*" or function in functions.split():
@@ -241,7 +238,7 @@ def _literals(annotation: Any) -> list[str]:
 
 
 def takes_r_arguments(function: _Function) -> _Function:
-    """Lets a function be called as R's is. It gets every argument by name, unless it takes any number."""
+    """Lets a function be called as R's is. It gets every argument by name, unless some go to its `*args`."""
     parameters = inspect.signature(function).parameters
     accepted = [name for name, parameter in parameters.items() if parameter.kind is not parameter.VAR_KEYWORD]
     is_open = len(accepted) < len(parameters)
@@ -253,10 +250,9 @@ def takes_r_arguments(function: _Function) -> _Function:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         named = translated(function.__name__, kwargs, keywords, is_open=is_open)
-        if takes_any_number:
-            return function(*args, **named)
         free = [name for name in positional if name not in named]  # as in R, names are matched first
-        if len(args) > len(free):
+        surplus = args[len(free) :]
+        if surplus and not takes_any_number:
             raise UnknownArgument(
                 f"{function.__name__} was given too many arguments without names. Only "
                 f"{listing(name for name in positional if name != 'self')} may go without: name the others."
@@ -267,6 +263,7 @@ def takes_r_arguments(function: _Function) -> _Function:
                 named[name] = _completed(named[name], allowed)
         if "family" in accepted and isinstance(named.get("family"), str):
             named |= _family_and_link(named["family"], named.get("link"))
-        return function(**named)
+        leading = [named.pop(name) for name in positional] if surplus else []
+        return function(*leading, *surplus, **named)
 
     return cast(_Function, call)

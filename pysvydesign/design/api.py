@@ -1,19 +1,23 @@
-"""The functions that return a design: `svydesign`, `svrepdesign`, `twophase`, `svystandardize` and `stack_designs`."""
+"""The functions that return a design."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, TypeVar
 
-from pysvydesign.core.arrays import Numbers
+from pysvydesign.core.arrays import Numbers, Seed
 from pysvydesign.core.errors import SurveyError, warn
 from pysvydesign.core.r_arguments import takes_r_arguments
 from pysvydesign.design.options import (
+    Bounds,
     ByRow,
+    CalibrationFunction,
     Condition,
     Data,
     Inference,
     JointProbabilities,
     LonelyRule,
+    MadeType,
+    Matrix,
     NegativeWeights,
     PairwiseVariance,
     PopulationLike,
@@ -325,3 +329,85 @@ def stack_designs(
         raise SurveyError("stack_designs takes a dict of at least two designs, such as {2019: first, 2021: second}.")
     states = {label: state_of(design) for label, design in designs.items()}
     return design_of(stack(states, column, shared_psus, scale, read_population(population)))
+
+
+def _checked(design: SurveyDesign) -> SurveyDesign:
+    if not isinstance(design, SurveyDesign):
+        raise SurveyError(f"The first argument must be a SurveyDesign, not a {type(design).__name__}.")
+    return design
+
+
+@takes_r_arguments
+def as_svrepdesign(
+    design: SurveyDesign,
+    type: MadeType = "auto",
+    fay_rho: float | None = None,
+    *,
+    replicates: int | None = None,
+    mse: bool | None = None,
+    hadamard_matrix: Matrix | None = None,
+    rng: Seed = None,
+) -> SurveyDesign:
+    """`SurveyDesign.as_replicate`, with R's arguments."""
+    return _checked(design).as_replicate(
+        type, rho=fay_rho or None, replicates=replicates, mse=mse, hadamard_matrix=hadamard_matrix, rng=rng
+    )
+
+
+@takes_r_arguments
+def postStratify(
+    design: SurveyDesign,
+    strata: FormulaLike,
+    population: Totals | None = None,
+    *,
+    min_size: int | None = None,
+    total: float | None = None,
+    phase: Literal[2] | None = None,
+) -> SurveyDesign:
+    """`SurveyDesign.post_stratify`, with R's arguments."""
+    return _checked(design).post_stratify(strata, population, min_size=min_size, total=total, phase=phase)
+
+
+@takes_r_arguments
+def rake(
+    design: SurveyDesign,
+    sample_margins: FormulaLike | Sequence[FormulaLike],
+    population_margins: Sequence[Totals] | Mapping[str, Totals] | None = None,
+    *,
+    bounds: Bounds | None = None,
+    min_size: int | None = None,
+) -> SurveyDesign:
+    """`SurveyDesign.rake`, with R's arguments. The method has more options."""
+    return _checked(design).rake(sample_margins, population_margins, bounds=bounds, min_size=min_size)
+
+
+@takes_r_arguments
+def calibrate(
+    design: SurveyDesign,
+    formula: FormulaLike,
+    population: Totals | None = None,
+    aggregate_stage: int | FormulaLike | None = None,
+    *,
+    variance: ByRow | Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    calfun: CalibrationFunction = "linear",
+    bounds_const: bool = False,
+    phase: Literal[2] | None = None,
+) -> SurveyDesign:
+    """`SurveyDesign.calibrate`, with R's arguments."""
+    return _checked(design).calibrate(
+        formula,
+        population,
+        aggregate_stage=aggregate_stage,
+        variance=variance,
+        bounds=bounds,
+        calfun=calfun,
+        bounds_const=bounds_const,
+        phase=phase,
+    )
+
+
+@takes_r_arguments
+def trimWeights(design: SurveyDesign, upper: ByRow | None = None, lower: ByRow | None = None) -> SurveyDesign:
+    """`SurveyDesign.trim_weights`, with R's arguments. It always trims as `strict=TRUE` does."""
+    return _checked(design).trim_weights(lower=lower, upper=upper)

@@ -1,5 +1,6 @@
 """Subsets and new columns."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from pysvydesign.design.inputs import aligned, is_formula, numbers
 from pysvydesign.design.population import Population
 from pysvydesign.design.state import State
 from pysvydesign.formula import operations
-from pysvydesign.formula.columns import Column, Factor, Number, from_series, require_defined
+from pysvydesign.formula.columns import Column, Factor, Number, as_frame, from_series, require_defined, series_of
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.symbol import Symbol, condition_text
 from pysvydesign.formula.terms import Term
@@ -21,6 +22,36 @@ from pysvydesign.variance.contract import Rows
 
 def _evaluate_text(evaluator: Evaluator, text: str) -> Column:
     return evaluator.with_all_digits(Term.written(text, evaluator.frame.columns))
+
+
+def data_of(state: State) -> pd.DataFrame:
+    """The subset's rows, in a frame that the user may change."""
+    data = as_frame(state.frame) if state.subset is None else state.frame[state.subset]
+    if state.labels:
+        data.attrs["variable_labels"] = dict(state.labels)
+    return data
+
+
+def worked_out(state: State, value: Any) -> Any:
+    """What a function, or an expression of pd.col or pl.col, gives on the subset's rows. Anything else stays."""
+    polars = sys.modules.get("polars")
+    if polars is not None and isinstance(value, polars.Expr):
+        return _by_polars(polars, value, data_of(state))
+    if isinstance(value, getattr(pd.api.typing, "Expression", ())):  # pandas 2 has none
+        return data_of(state).assign(value=value)["value"]
+    return value(data_of(state)) if callable(value) and not isinstance(value, Symbol) else value
+
+
+def _by_polars(polars: Any, expression: Any, data: pd.DataFrame) -> pd.Series:
+    names = data.columns if expression.meta.has_multiple_outputs() else expression.meta.root_names()
+    columns = {"\0row": np.arange(len(data))}  # which gives a constant its length
+    for name in names:
+        series = series_of(data, name)
+        column = polars.from_pandas(series)
+        if column.dtype == polars.Categorical and series.cat.ordered:  # else polars compares by the alphabet
+            column = column.cast(polars.String).cast(polars.Enum(series.cat.categories.tolist()))
+        columns[name] = column
+    return polars.DataFrame(columns).with_columns(value=expression)["value"].to_pandas().set_axis(data.index)
 
 
 def on_all_rows(state: State, values: Any, argument: str) -> pd.Series:
@@ -35,6 +66,7 @@ def on_all_rows(state: State, values: Any, argument: str) -> pd.Series:
 
 
 def subset_rows(state: State, condition: Any) -> State:
+    condition = worked_out(state, condition)
     text = condition_text(condition)
     if isinstance(text, str):
         if text.lstrip().startswith("~"):
@@ -59,6 +91,7 @@ def left_out_notes(rows: int, condition: str) -> tuple[str, ...]:
 
 def read_condition(state: State, condition: Any, argument: str) -> Number:
     """1, 0 or missing for each of the design's rows, from an expression, a formula or a mask."""
+    condition = worked_out(state, condition)
     text = condition_text(condition)
     if isinstance(text, str):
         column = _evaluate_text(state.evaluator, text.strip().removeprefix("~").strip())
@@ -96,7 +129,8 @@ def narrowed_population(state: State, population: Population, purpose: str) -> P
 
 def assign_column(state: State, name: str, value: Any) -> pd.DataFrame:
     if isinstance(value, str | Symbol):
-        column = _evaluate_text(state.evaluator, condition_text(value).removeprefix("~"))
+        evaluator = Evaluator.of_sample(state.frame, state.subset)  # a new column is for a first phase's rows too
+        column = _evaluate_text(evaluator, condition_text(value).removeprefix("~"))
         require_defined(column.take(state.eligible))
         if isinstance(column, Factor):
             value = pd.Categorical.from_codes(column.codes, column.labels, column.ordered)

@@ -1,8 +1,8 @@
 """What the arguments that many functions share may be. Each check of a choice reads its list from here."""
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,21 @@ from pysvydesign.core.arrays import Bools, Numbers
 from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike
 
+
+class PolarsExpression(Protocol):
+    """Such as `pl.col("age") >= 20`."""
+
+    def alias(self, name: str) -> object: ...
+
+
 #: A table in memory or on an engine, or the path of Parquet files.
 Data = TypeAliasType("Data", IntoFrame | str | os.PathLike[str])
 #: A value for each row: a formula, an array or a Series.
 ByRow = TypeAliasType("ByRow", FormulaLike | Numbers | Sequence[Hashable] | NDArray[Any] | IntoSeries)
+#: What gives a value for each row of the data: a function of it, or an expression of `pd.col` or `pl.col`.
+OfData = TypeAliasType("OfData", Callable[[pd.DataFrame], object] | PolarsExpression)
 #: Which rows: an expression, or a truth value for each.
-Condition = TypeAliasType("Condition", str | Symbol | Sequence[bool] | Bools | pd.Series | IntoSeries)
+Condition = TypeAliasType("Condition", str | Symbol | Sequence[bool] | Bools | pd.Series | IntoSeries | OfData)
 #: A frame of units, counts by category or interval, or the population's size.
 PopulationLike = TypeAliasType("PopulationLike", Data | pd.Series | Mapping[Any, float] | float)
 #: Counts or shares by label; a frame of categories and their counts; or numbers in the categories' order.

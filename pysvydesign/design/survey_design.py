@@ -1,9 +1,10 @@
 """The public design object."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import replace
 from functools import update_wrapper
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -14,7 +15,7 @@ from pysvydesign.core.summary import Summarised, Summary
 from pysvydesign.design import reweighting
 from pysvydesign.design.constraints import Constraints
 from pysvydesign.design.description import describe
-from pysvydesign.design.editing import assign_column, subset_rows
+from pysvydesign.design.editing import assign_column, data_of, subset_rows, worked_out
 from pysvydesign.design.inputs import engine_of
 from pysvydesign.design.make_replicates import export_replicates, make_replicates
 from pysvydesign.design.nonresponse import adjust_nonresponse
@@ -30,6 +31,7 @@ from pysvydesign.design.options import (
     MadeType,
     Matrix,
     NegativeWeights,
+    OfData,
     PairwiseVariance,
     PopulationLike,
     Preset,
@@ -43,12 +45,12 @@ from pysvydesign.design.presets import completed, stored_state
 from pysvydesign.design.sampling import build_sampling
 from pysvydesign.design.state import State
 from pysvydesign.formula.columns import as_frame
-from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike, variable_names
 from pysvydesign.variance.replicated import ReplicatedDesign, Replication
 
 #: What an engine's pass must keep of the rows for a function to give its usual answer.
 Keep: TypeAlias = Literal["totals", "ratios", "categories", "groups", "cdf", "quantiles", "bins", "poverty"]
+_Result = TypeVar("_Result")
 
 
 class SurveyDesign(Summarised):
@@ -267,11 +269,7 @@ class SurveyDesign(Summarised):
     @property
     def data(self) -> pd.DataFrame:
         """The rows of the design, or of its subset."""
-        state = self._state
-        data = as_frame(state.frame) if state.subset is None else state.frame[state.subset]
-        if state.labels:
-            data.attrs["variable_labels"] = dict(state.labels)
-        return data
+        return data_of(self._state)
 
     @property
     def weights(self) -> pd.Series:
@@ -287,27 +285,42 @@ class SurveyDesign(Summarised):
     def subset(self, condition: Condition) -> Self:
         """Restrict estimates to a domain. The other rows still count towards the variance, as they must.
 
-        `condition` is an expression such as `"age >= 20 & sex == 'F'"`, or a mask over the rows of `data`.
+        `condition` is an expression such as `"age >= 20 & sex == 'F'"`, a mask over the rows of `data`,
+        a function of `data`, or an expression of `pd.col` or `pl.col`.
         A row whose condition is missing is left out, and the summary counts it.
         """
         return self._of(subset_rows(self._state, condition))
 
-    def assign(self, **columns: ByRow | Callable[[pd.DataFrame], ByRow] | None) -> Self:
+    def assign(self, **columns: ByRow | OfData | None) -> Self:
         """Add or replace columns: each an expression such as `"log(y)"`, an array, a constant or a function of `data`.
 
-        Weights, strata and clusters stay as they were, even if their columns are replaced. A replaced column loses
-        its descriptive label.
+        Expressions of `pd.col` and `pl.col` serve too. Weights, strata and clusters stay as they were, even if their
+        columns are replaced. A replaced column loses its descriptive label.
         """
         state = self._state
         for name, value in columns.items():
-            if callable(value) and not isinstance(value, Symbol):
-                value = value(self._of(state).data)
+            value = worked_out(state, value)
             labels = {column: label for column, label in state.labels.items() if column != name}
             state = replace(state, frame=assign_column(state, name, value), labels=labels)
             is_partial = isinstance(value, Sized) and not isinstance(value, str) and len(value) < len(state.frame)
             if is_partial and state.assigned_rows is None:
                 state = replace(state, assigned_rows=state.subset)
         return self._of(state)
+
+    def pipe(self, function: Callable[..., _Result], /, *args: object, **options: object) -> _Result:
+        """Calls a function with the design: as its `design` argument if it has one, and otherwise as its first.
+
+        Examples
+        --------
+        >>> from pysvydesign import datasets, svymean
+        >>> round(datasets.schools_design().subset("stype == 'E'").pipe(svymean, "~api00").estimate.item())
+        693
+        """
+        parameters = inspect.signature(function).parameters
+        place = list(parameters).index("design") if "design" in parameters else 0
+        if place > len(args) or (place and parameters["design"].kind is inspect.Parameter.KEYWORD_ONLY):
+            return function(*args, design=self, **options)
+        return function(*args[:place], self, *args[place:], **options)
 
     def collect(self, formula: FormulaLike | None = None) -> "SurveyDesign":
         """For data on an engine: the same design in memory, with only its own columns and the formula's."""
@@ -322,6 +335,7 @@ class SurveyDesign(Summarised):
         rho: float | None = None,
         mse: bool | None = None,
         rng: Seed = None,
+        fay_rho: float | None = None,
         hadamard_matrix: Matrix | None = None,
     ) -> Self:
         """The same sample with replicate weights. Every adjustment so far is repeated on every replicate.
@@ -341,6 +355,8 @@ class SurveyDesign(Summarised):
             and for a `hadamard_matrix` that favours one PSU of a pair.
         rng
             A seed or a generator, for a bootstrap.
+        fay_rho
+            R's name for `rho`.
         hadamard_matrix
             For `"BRR"` or `"Fay"`, in place of the smallest that serves. As in R, its columns are the replicates, and
             its rows after the first are the pairs of PSUs.
@@ -362,6 +378,9 @@ class SurveyDesign(Summarised):
         >>> round(svymean("~api00", design).se.item(), 2)
         33.99
         """
+        if fay_rho and rho is not None:
+            raise SurveyError("as_replicate was given both rho= and fay_rho=, which are one. Keep either.")
+        rho = fay_rho or rho
         state = self._state
         sampling = None if self.replication else state.sampling
         variance, notes = make_replicates(sampling, type, replicates, rho, mse, rng, hadamard_matrix)

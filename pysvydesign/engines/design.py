@@ -50,7 +50,7 @@ def _subset_in_memory(text: str, example: Any) -> None:
 def _subset(plan: Declaration, condition: Any) -> Declaration:
     text = condition_text(condition)
     if not isinstance(text, str):
-        raise SurveyError('On an engine, a subset is an expression such as "age >= 20", not a mask.')
+        raise SurveyError('On an engine, a subset is text such as "age >= 20", not a mask, a function or pl.col.')
     if text.lstrip().startswith("~"):
         _subset_in_memory(text, True)
     value = plan.compiler.text(text)

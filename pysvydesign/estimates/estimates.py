@@ -1,5 +1,6 @@
 """The result that every estimator returns, alone or as the base of a richer one."""
 
+import numbers
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -55,7 +56,7 @@ class Estimates(Exportable):
 
     @cached_property
     def _index(self) -> pd.Index:
-        return index_of(self.record.labels())
+        return index_of(self.record.layout.columns(self.record.context, self.record.extra))
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._index, name=name, copy=True)
@@ -161,9 +162,9 @@ class Estimates(Exportable):
         record = self.record
         lower, upper = self._checked_limits(level)
         df = self._df_column(record.df)
-        numbers = (record.estimate.copy(), record.se.copy(), lower, upper, df, np.full(len(self), record.n))
-        columns = record.labels() | dict(zip(TIDY_COLUMNS, numbers, strict=True))
-        columns |= {name: values.copy() for name, values in record.extra.items()}
+        values = (record.estimate.copy(), record.se.copy(), lower, upper, df, np.full(len(self), record.n))
+        columns = record.labels() | dict(zip(TIDY_COLUMNS, values, strict=True))
+        columns |= {name: column.copy() for name, column in record.extra.items()}
         return pd.DataFrame(columns, copy=False)
 
     def _t_statistic(self, null: Floats, df: Any) -> Floats:
@@ -319,11 +320,33 @@ class Estimates(Exportable):
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
         return np.array(self.record.estimate, dtype=dtype)
 
+    #: So that numpy's numbers leave a product to `__rmul__`.
+    __array_priority__ = 1
+
+    def __mul__(self, factor: float) -> "Estimates":
+        """The same result in other units, such as percentages. With an array, the product is one of arrays."""
+        from pysvydesign.estimates.rescaled import times
+
+        return times(self, factor) if isinstance(factor, numbers.Real) else _with_array(np.multiply, self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Estimates":
+        return self * (1 / divisor) if isinstance(divisor, numbers.Real) else _with_array(np.divide, self, divisor)
+
+    def __rtruediv__(self, dividend: Floats) -> Floats:
+        return _with_array(np.divide, dividend, self)
+
     def __float__(self) -> float:
         record = self.record
         if len(record.estimate) != 1:
             raise TypeError(f"This result has {len(record.estimate):,} estimates. Pick one from .estimate.")
         return float(record.estimate[0])
+
+
+def _with_array(operation: np.ufunc, *operands: object) -> Any:
+    has_array = any(isinstance(operand, np.ndarray | np.generic) for operand in operands)
+    return operation(*map(np.asarray, operands)) if has_array else NotImplemented
 
 
 def index_of(columns: dict[str, Any]) -> pd.Index:

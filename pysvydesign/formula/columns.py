@@ -106,6 +106,12 @@ class Factor(_Values):
             return self
         return replace(self, codes=self.codes[index], undefined=_take(self.undefined, index))
 
+    @property
+    def levels(self) -> pd.CategoricalDtype | None:
+        """The order of the categories, where it is their own and not just that of sorting."""
+        is_sorted = self.origin not in ("category", "listed") and self.labels.is_monotonic_increasing
+        return None if is_sorted and not self.ordered else pd.CategoricalDtype(self.labels, self.ordered)
+
     def by_row(self, by_label: Any, otherwise: Any) -> Any:
         """Each row's entry in an array that has one for each label."""
         return np.append(by_label, otherwise)[self.codes]

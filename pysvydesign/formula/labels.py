@@ -56,6 +56,34 @@ def label_text(label: object) -> str:
     return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
 
 
+def _is_mixed(labels: Any) -> bool:
+    return labels.dtype == object and pd.api.types.infer_dtype(labels) in ("mixed", "mixed-integer")
+
+
+def _as_text(labels: Any) -> pd.Index:
+    return pd.Index(labels, dtype=object, tupleize_cols=False).map(label_text, na_action="ignore")
+
+
+def in_order(labels: Any, levels: pd.CategoricalDtype | None = None) -> Any:
+    """An Index or an array of labels, made to sort as their `levels` do, or else as they first appear.
+
+    Labels of several types become text, since Arrow takes only one. Numbers that sort so already stay numbers.
+    """
+    if _is_mixed(labels) or (levels is not None and _is_mixed(levels.categories)):
+        labels = _as_text(labels)
+        levels = levels and pd.CategoricalDtype(_as_text(levels.categories).unique(), levels.ordered)
+    if levels is None:
+        codes, found = pd.factorize(labels)
+        levels = pd.CategoricalDtype(found)
+    else:
+        codes = levels.categories.get_indexer(labels)
+        if codes.min() < 0:
+            return labels
+    if levels.categories.inferred_type != "string" and levels.categories.is_monotonic_increasing:
+        return labels
+    return pd.CategoricalIndex(pd.Categorical.from_codes(codes, dtype=levels, validate=False))
+
+
 def r_text(label: object) -> str:
     """A value as R's `as.character` writes it."""
     if isinstance(label, bool | np.bool_):

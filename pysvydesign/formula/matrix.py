@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pysvydesign.core.arrays import Floats, Ints
+from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.core.errors import SurveyError, listing
 from pysvydesign.formula.columns import Basis, Column, Number, as_factor, as_number, cross, require_complete
 from pysvydesign.formula.evaluate import Evaluator
@@ -247,12 +247,19 @@ class Predictors:
     strata: tuple[Term, ...] = ()
     stratum_names: tuple[str, ...] = ("",)
 
-    def on(self, frame: pd.DataFrame, where: str) -> tuple[Floats, Floats, Ints | None]:
-        """The matrix, the offset and the strata of other rows, coded as the fitted rows were."""
+    def _read(self, frame: pd.DataFrame, where: str) -> tuple[Sequence[Column], Sequence[Column], Sequence[Column]]:
         evaluator = Evaluator(frame, where)
         offsets = [evaluator.column(term) for term in self.offsets]
-        strata = [evaluator.factor(term) for term in self.strata]
-        parts = self.matrix.columns(frame, where)
+        return offsets, [evaluator.factor(term) for term in self.strata], self.matrix.columns(frame, where)
+
+    def gaps(self, frame: pd.DataFrame, where: str) -> dict[str, Bools]:
+        """For each variable that some rows lack, those rows."""
+        missing = {column.name: column.missing for group in self._read(frame, where) for column in group}
+        return {name: rows for name, rows in missing.items() if rows.any()}
+
+    def on(self, frame: pd.DataFrame, where: str) -> tuple[Floats, Floats, Ints | None]:
+        """The matrix, the offset and the strata of other rows, coded as the fitted rows were."""
+        offsets, strata, parts = self._read(frame, where)
         for column in [*offsets, *strata, *parts]:
             require_complete(column, f"in {where}")
         x = self.matrix.build(parts, len(frame), where, dense=True)[0]

@@ -64,8 +64,8 @@ class GLMEstimates(ModelEstimates):
     """A generalised linear model's coefficients. `to_frame()` adds each one's t `statistic` and `pvalue`."""
 
     @takes_r_arguments
-    def predict(self, newdata: Data, *, type: Literal["response", "link"] = "response") -> Estimates:
-        """The fitted mean for each row of `newdata`, with standard errors; or, with `type="link"`, its predictor."""
+    def predict(self, newdata: Data | None = None, *, type: Literal["response", "link"] = "response") -> Estimates:
+        """The mean for each row of `newdata`, or each fitted row; or, with `type="link"`, its linear predictor."""
         check_choice("type", type, ("response", "link"))
         if type == "link":
             return self._each(lambda fit: predictions(fit, newdata, type, Outputs(scale="signed"), LinearPredictor()))

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pysvydesign.core.arrays import Floats, Ints, Seed
-from pysvydesign.core.errors import SurveyError, listing
+from pysvydesign.core.arrays import Bools, Floats, Ints, Seed
+from pysvydesign.core.errors import SurveyError, counted, listing
 from pysvydesign.estimates.estimates import Estimates, index_of
-from pysvydesign.estimates.layout import MOST_COVARIANCES
+from pysvydesign.estimates.layout import MOST_COVARIANCES, Context, Layout
 from pysvydesign.estimates.plot_options import styled
 from pysvydesign.estimates.record import Record
 from pysvydesign.formula.columns import as_frame
 from pysvydesign.formula.labels import label_text
-from pysvydesign.models.base import PredictionRule
+from pysvydesign.models.base import Covariates, PredictionRule
 from pysvydesign.models.fit import UNIDENTIFIED, Fit, Outputs
 from pysvydesign.models.ratios import with_tests
 from pysvydesign.models.settings import category_names
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 20
 _MOST_BAND_POINTS = 100
+_MOST_PADDED = 5_000_000
 
 
 class PredictedEstimates(Estimates):
@@ -43,7 +44,7 @@ class PredictedEstimates(Estimates):
             record = with_tests(record)
         if len(record.estimate) != len(self):
             return Estimates(record)
-        rows = self._index.get_indexer(index_of(record.labels()))
+        rows = self._index.get_indexer(index_of(record.layout.columns(record.context, record.extra)))
         return PredictedEstimates(record, self.covariates.iloc[rows], self._categories)
 
     def _beside(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -160,38 +161,67 @@ def _side_by_side(frame: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame
     return pd.concat([frame, renamed], axis=1)
 
 
-def read_newdata(newdata: Any) -> pd.DataFrame:
-    frame = as_frame(newdata, "newdata")
+def read_newdata(fit: Fit, newdata: Any, context: Context) -> tuple[pd.DataFrame, Covariates, Bools, Context]:
+    """The rows, their covariates, which of them lack one, and a context that says so. Those borrow another row's."""
+    frame = fit.data if newdata is None else as_frame(newdata, "newdata")
     if not len(frame):
         raise SurveyError("newdata has no rows. Give it one for each prediction.")
-    return frame
+    gaps = fit.predictors.gaps(frame, "newdata")
+    is_incomplete = np.logical_or.reduce([np.zeros(len(frame), dtype=bool), *gaps.values()])
+    filled = frame
+    if gaps and not is_incomplete.all():
+        filled = frame.iloc[np.where(is_incomplete, is_incomplete.argmin(), np.arange(len(frame)))]
+        lacking = counted(int(is_incomplete.sum()), "row")
+        context = context.doubting(
+            f"The prediction is NaN for {lacking} of newdata with a missing {' or '.join(gaps)}."
+        )
+    return frame, fit.covariates(filled, "newdata"), is_incomplete, context
+
+
+def _own_rows(fit: Fit) -> tuple[Ints, Bools]:
+    """Each domain's fitted rows, repeated to fill a (domains, most rows) array; and the places that are no repeat."""
+    sizes = fit.scope.sizes
+    if len(sizes) > 1 and len(sizes) * sizes.max() > _MOST_PADDED:
+        raise SurveyError("There are too many domains and rows to predict at once. Use fitted(), or fit fewer domains.")
+    everyone = np.arange(len(fit.data))
+    cases = [np.resize(everyone[fit.scope.members(domain)], sizes.max()) for domain in range(len(sizes))]
+    return np.array(cases), np.arange(sizes.max()) < sizes[:, None]
 
 
 @np.errstate(all="ignore")
 def predictions(
     fit: Fit, newdata: Any, name: str, outputs: Outputs, outcome: PredictionRule | None
 ) -> PredictedEstimates:
-    """Of the model's own outcome, unless another is given."""
-    frame = read_newdata(newdata)
-    covariates = fit.covariates(frame, "newdata")
+    """Of the model's own outcome, unless another is given. Without `newdata`, each domain predicts its fitted rows."""
+    frame, covariates, is_incomplete, context = read_newdata(fit, newdata, fit.context_for(fit.residual_df))
+    if newdata is None:
+        cases, is_shown = _own_rows(fit)
+    else:
+        cases = np.tile(np.arange(len(frame)), (fit.scope.count, 1))
+        is_shown = np.ones(cases.shape, dtype=bool)
     values = {}
     gradients = {}
+    unidentified = []
     for domain, model in fit.models.items():
-        unknown = fit.unidentified(domain, covariates, "newdata")
-        rows = model.in_basis(covariates)
+        chosen = covariates.take(cases[domain])
+        unknown = fit.unidentified(domain, chosen, "newdata")
+        rows = model.in_basis(chosen)
         coefficients = fit.coefficients[domain].value
         values[domain] = (outcome or model).predict(coefficients, rows).ravel()
         gradients[domain] = (outcome or model).gradient(coefficients, rows).reshape(-1, model.size)
         if not np.isfinite(values[domain]).all():
             raise SurveyError("A prediction is undefined or infinite: newdata lies too far outside the fitted rows.")
-        values[domain][np.repeat(unknown, outputs.count)] = np.nan
+        values[domain][np.repeat(unknown | is_incomplete[cases[domain]], outputs.count)] = np.nan
+        unidentified += [domain] * bool(unknown.any())
     found = fit.without_lone_df(fit.delta(values, gradients), gradients)
-    keys = {"row": frame.index.to_flat_index()}
-    layout = outputs.layout(fit.scope.count, [name], np.zeros(len(frame), dtype=np.intp), keys)
-    gaps = np.array([domain for domain, predicted in values.items() if np.isnan(predicted).any()])
-    context = fit.context_for(fit.residual_df).doubting(UNIDENTIFIED, gaps)
-    record = found.record("Prediction", context, layout, outputs.scale, outputs.interval)
-    case = np.tile(np.repeat(np.arange(len(frame)), outputs.count), fit.scope.count)
+    shown = np.flatnonzero(np.repeat(is_shown, outputs.count))
+    domain_of, place, output = np.unravel_index(shown, (*cases.shape, outputs.count))
+    case = cases[domain_of, place]
+    points = None if outputs.points is None else np.asarray(outputs.points)[output]
+    keys = {"row": frame.index.to_flat_index().take(case)}
+    layout = Layout([name], domain_of, np.zeros(len(shown), dtype=np.intp), outputs.point_name, points, keys=keys)
+    context = context.doubting(UNIDENTIFIED, np.array(unidentified))
+    record = found.take(shown).record("Prediction", context, layout, outputs.scale, outputs.interval)
     return PredictedEstimates(
         record, frame[[column for column in fit.data.columns if column in frame]].iloc[case], category_names(fit)
     )

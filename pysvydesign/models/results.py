@@ -110,8 +110,8 @@ class ModelEstimates(Estimates):
         return frame.assign(pvalue=self.record.extra["pvalue"])[~is_constant]
 
     @takes_r_arguments
-    def predict(self, newdata: Data) -> Estimates:
-        """What the model predicts for each row of `newdata`: the chance of each category, or each quantile."""
+    def predict(self, newdata: Data | None = None) -> Estimates:
+        """What the model predicts for each row of `newdata`, or else for each fitted row."""
         return self._each(lambda fit: predictions(fit, newdata, fit.kind.response, fit.kind.outputs, None))
 
     def _averager(self, fit: Fit, times: Any, grouping: Grouping) -> Averager:

@@ -38,11 +38,12 @@ class CoxEstimates(ModelEstimates):
 
     @takes_r_arguments
     def predict(
-        self, newdata: Data, *, type: Literal["lp", "risk", "curve"] = "lp", at: Times | None = None
+        self, newdata: Data | None = None, *, type: Literal["lp", "risk", "curve"] = "lp", at: Times | None = None
     ) -> Estimates:
         """For each row of `newdata`: its survival `"curve"`, its hazard ratio (`"risk"`), or the log of that (`"lp"`).
 
         The ratio is against the weighted mean covariates of the row's stratum. `at` gives a curve's times.
+        Without `newdata`, the rows are the fitted ones.
         """
         check_choice("type", type, ("lp", "risk", "curve"))
         if type == "curve":
@@ -80,19 +81,18 @@ class CoxEstimates(ModelEstimates):
 
 @np.errstate(all="ignore")
 def _curves(fit: Fit, newdata: Any, at: Any) -> SurvivalEstimates:
-    frame = read_newdata(newdata)
+    frame, covariates, is_incomplete, context = read_newdata(fit, newdata, fit.context_for(fit.design_df))
     if len(frame) > _MOST_CURVES:
         raise SurveyError(
             f"{len(frame):,} curves are over the limit of {_MOST_CURVES}. To average them, use margins()."
         )
-    covariates = fit.covariates(frame, "newdata")
     fits = _cox_fits(fit)
     scale = next(iter(fits.values())).model.sets.scale
     points = None if at is None else read_times(at, "at", scale)
     curves: list[dict[int, PredictedCurve]] = [{} for _ in range(len(frame))]
     for domain, domain_fit in fits.items():
         rows = domain_fit.model.in_basis(covariates)
-        for row in np.flatnonzero(~fit.unidentified(domain, covariates, "newdata")).tolist():
+        for row in np.flatnonzero(~(fit.unidentified(domain, covariates, "newdata") | is_incomplete)).tolist():
             one_row = rows.take(slice(row, row + 1))
             curves[row][domain] = PredictedCurve(domain_fit, one_row, fit.is_in_lone_group(domain, one_row))
     if not any(curves):
@@ -102,6 +102,6 @@ def _curves(fit: Fit, newdata: Any, at: Any) -> SurvivalEstimates:
     names = [", ".join(f"{name}={label_text(frame[name].iloc[row])}" for name in shown) for row in range(len(frame))]
     if len(set(names)) < len(names):
         names = [f"{row}: {name}" for row, name in enumerate(names)]
-    gaps = np.array([domain for domain in fits if not all(domain in by_domain for by_domain in curves)])
-    context = fit.context_for(fit.design_df).doubting(UNIDENTIFIED, gaps)
+    gaps = np.array([domain for domain in fits if sum(domain in found for found in curves) < (~is_incomplete).sum()])
+    context = context.doubting(UNIDENTIFIED, gaps)
     return survival_estimates("Predicted survival", context, fit.scope, names, curves, points, "logit")
