@@ -105,7 +105,7 @@ class Groups:
             )
         rows = Rows(selection.scope.rows.index, groups.codes, len(labels))
         require_standardised(state, rows, [groups.name])
-        return cls(state, selection, state.design.within(rows), labels, {groups.name: groups.labels})
+        return cls(state, selection, state.design.recalling(rows), labels, {groups.name: groups.labels})
 
     def context(self, facts: dict[str, str], df: float) -> Context:
         return replace(context_of(self.state, self.selection, facts), df=np.array([df]), doubts=self.scope.notes)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pysvydesign.calls.by_domain import linearised_by_domain
 from pysvydesign.core.arrays import Floats, Ints, Position
+from pysvydesign.core.memo import Remembered
 from pysvydesign.distribution.pointwise import Stepped, blocks
 from pysvydesign.variance.contract import Measured, Scope, Statistic
 
@@ -24,6 +25,7 @@ class MassScope(Scope):
         self.rows = sample.rows
         self.count = sample.count
         self.notes = sample.notes
+        self.memo = Remembered()
         self.values = np.concatenate([curve.values for curve in domains.values()])
         self.weights = np.concatenate([curve.masses for curve in domains.values()])
         lengths = [len(curve.values) for curve in domains.values()]

@@ -93,7 +93,7 @@ def select(
         kept = np.flatnonzero(present)
         chosen = [column.take(kept) for column in chosen]
         domain = None if domain is None else domain[kept]
-    scope = design.within(Rows(index, domain if count > 1 else None, count))
+    scope = design.recalling(Rows(index, domain if count > 1 else None, count))
     return Selection(scope, chosen, terms, labels, notes)
 
 

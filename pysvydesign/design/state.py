@@ -75,7 +75,8 @@ class State:
     def inferring(self, inference: Inference | None, default: Inference = "robust") -> "State":
         """The state for one call: with the call's own choice, or else the design's, or else the default."""
         state = replace(self, inference=(self.inference or default) if inference is None else inference)
-        state.__dict__.update(weighted=self.weighted, eligible=self.eligible)  # which the design finds only once
+        # The design finds these only once.
+        state.__dict__.update(weighted=self.weighted, eligible=self.eligible, evaluator=self.evaluator)
         return state
 
     @property

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pysvydesign.core.arrays import Floats, Ints, offsets_of, stable_order
+from pysvydesign.core.arrays import Floats, Ints, compress, stable_order
 from pysvydesign.core.errors import Notes, SurveyError, listing
 from pysvydesign.estimates.cautions import Cautions, Check
 from pysvydesign.formula.labels import label_text
@@ -48,11 +48,11 @@ class Footprint:
     def _members(self) -> list[Ints]:
         """For each domain, one row of the design from each of its PSUs."""
         assert self.rows.domain is not None and self.clusters is not None
-        order = stable_order(self.rows.domain, self.rows.count)
-        index = order if self.rows.index is None else self.rows.index[order]
-        bounds = offsets_of(np.bincount(self.rows.domain, minlength=self.rows.count))
-        parts = np.split(index, bounds[1:-1])
-        return [rows[np.unique(self.clusters.psu[rows], return_index=True)[1]] for rows in parts]
+        psus = len(self.clusters.stratum)
+        part, keys = compress(self.rows.domain * psus + self.rows.take(self.clusters.psu), self.rows.count * psus)
+        examples = np.empty(len(keys), dtype=np.intp)
+        examples[part] = np.arange(len(part)) if self.rows.index is None else self.rows.index
+        return np.split(examples, np.searchsorted(keys, psus * np.arange(1, self.rows.count)))
 
     def joint_df(self, domains: Ints) -> float:
         """The degrees of freedom that some domains would have as one."""

@@ -116,9 +116,14 @@ class Factor(_Values):
         """Each row's entry in an array that has one for each label."""
         return np.append(by_label, otherwise)[self.codes]
 
+    @cached_property
+    def in_use(self) -> tuple[Ints, Ints]:
+        """The codes without gaps, and the positions of the labels that some row has. No code may be missing."""
+        return compress(self.codes, len(self.labels))
+
     def trimmed(self) -> "Factor":
-        """Without the categories that no row has. No code may be missing."""
-        codes, used = compress(self.codes, len(self.labels))
+        """Without the categories that no row has."""
+        codes, used = self.in_use
         return self if len(used) == len(self.labels) else replace(self, codes=codes, labels=self.labels[used])
 
 
@@ -197,6 +202,11 @@ def _pinned(series: pd.Series, values: Floats) -> Floats:
 
 
 def from_series(name: str, series: pd.Series) -> Column:
+    return number_from_series(name, series) or factor_from_series(name, series)
+
+
+def number_from_series(name: str, series: pd.Series) -> Number | None:
+    """None if it holds text or categories."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
         return Number(name, _pinned(series, series.to_numpy().astype(float, copy=False)), logical=dtype.kind == "b")
@@ -204,7 +214,7 @@ def from_series(name: str, series: pd.Series) -> Column:
     if dtype.kind in "fiub" or inferred in _NUMERIC_OBJECTS or pd.api.types.is_numeric_dtype(dtype):
         values = _pinned(series, series.to_numpy(dtype=float, na_value=np.nan))
         return Number(name, values, logical=dtype.kind == "b" or inferred == "boolean")
-    return factor_from_series(name, series)
+    return None
 
 
 def factor_from_series(name: str, series: pd.Series) -> Factor:
@@ -264,7 +274,7 @@ def cross(factors: Sequence[Factor]) -> tuple[Ints, list[pd.Index]]:
 
     Returns each row's combination and, for each factor, its label in each combination.
     """
-    codes, used = compress(factors[0].codes, len(factors[0].labels))
+    codes, used = factors[0].in_use
     parts = [used]
     for factor in factors[1:]:
         size = len(factor.labels)

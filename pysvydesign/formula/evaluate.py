@@ -1,6 +1,7 @@
 """Walks an expression's tree over a frame's columns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +9,23 @@ import pandas as pd
 
 from pysvydesign.core.arrays import Bools, Ints
 from pysvydesign.core.errors import SurveyError
+from pysvydesign.core.memo import Remembered
 from pysvydesign.formula import dates, factors, functions, operations
 from pysvydesign.formula.arguments import Lesson, constant, exact_constant, text_constant
-from pysvydesign.formula.columns import Column, Factor, Number, as_factor, factor_from_series, from_series, series_of
+from pysvydesign.formula.columns import (
+    Column,
+    Factor,
+    Number,
+    as_factor,
+    factor_from_series,
+    number_from_series,
+    series_of,
+)
 from pysvydesign.formula.integers import with_digits_of
 from pysvydesign.formula.syntax import PREDEFINED, Call, Logical, Name, Node, Numeral, Text, parse_expression, quoted
 from pysvydesign.formula.terms import Term
+
+_MOST_REMEMBERED = 8  # columns
 
 
 def literal(node: Node) -> Column:
@@ -77,7 +89,7 @@ class Evaluator:
 
     def factor(self, term: Term) -> Factor:
         if term.is_column:
-            return factor_from_series(term.name, series_of(self.frame, term.name, self.where))
+            return self._factor(term.name)
         if len(term.parts) > 1:
             return replace(factors.interaction(*map(self.factor, term.split())), name=term.name)
         return as_factor(self.column(term))
@@ -90,9 +102,24 @@ class Evaluator:
     def expression(self, text: str) -> Column:
         return self.column(Term(((text, False),)))
 
+    @cached_property
+    def _factors(self) -> Remembered:
+        return Remembered()
+
+    def _factor(self, name: str) -> Factor:
+        """Coding text takes longer than most analyses, and a few columns make the groups of many."""
+        factor: Factor | None = self._factors.pop(name, None)
+        if factor is None:
+            factor = factor_from_series(name, series_of(self.frame, name, self.where))
+            factor.codes.flags.writeable = False
+        self._factors[name] = factor
+        self._factors.keep_latest(_MOST_REMEMBERED)
+        return factor
+
     def _part(self, term: Term) -> Column:
         if term.is_column:
-            return from_series(term.name, series_of(self.frame, term.name, self.where))
+            series = series_of(self.frame, term.name, self.where)
+            return number_from_series(term.name, series) or self._factor(term.name)
         learned = dict(term.learned)
         value = self._value(parse_expression(term.name), learned)
         if value.constant:

@@ -153,11 +153,10 @@ class AdjustedCells(_Solved):
             yield from self._totals_by_cell(tally, rows, size)
             return
         # Solving has found the sums of the weights, which are half of the work of a mean.
-        counts = [column for column, amount in tally.entries if isinstance(column, int) and amount is None]
-        others = [entry for entry in tally.entries if not isinstance(entry[0], int) or entry[1] is not None]
-        blocks = self._totals_by_cell(Tally(others, tally.width), rows, size)
+        counts, others = tally.apart_from_counts()
+        blocks = self._totals_by_cell(others, rows, size)
         first = 0
-        for totals in blocks if others else [np.zeros((self.count, 1, tally.width))]:
+        for totals in blocks if others.entries else [np.zeros((self.count, 1, tally.width))]:
             for column in counts:
                 totals[:, 0, column] += self._sums[first : first + len(totals)]
             first += len(totals)

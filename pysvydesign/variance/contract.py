@@ -9,14 +9,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import cached_property, partial, wraps
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
 from pysvydesign.core.arrays import Floats, Ints, Position, divide, group_sums, offsets_of, stable_order
 from pysvydesign.core.errors import Notes, SurveyError
-from pysvydesign.variance.domain_psus import DomainPSUs
+from pysvydesign.core.memo import Remembered
+from pysvydesign.variance.domain_psus import DomainPSUs, Parts
 from pysvydesign.variance.linearisation import Linearisation
 from pysvydesign.variance.precision import Precision
 from pysvydesign.variance.tally import Cells, Tally
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from pysvydesign.variance.clusters import Clusters
 
 MOST_ESTIMATES = 10_000_000
+_Found = TypeVar("_Found")
 
 
 class Statistic(ABC):
@@ -106,10 +108,10 @@ class Influence(Statistic):
         self.tally = Tally.of_columns(list(influence))
         self.refit = refit
         self._estimate = estimate
-        self._centre = scope.totals(self.tally)
+        self.centre = scope.totals(self.tally)
 
     def value(self, totals: Floats, domain: Ints) -> Floats:
-        return self._estimate[domain] + (totals - self._centre[domain])
+        return self._estimate[domain] + (totals - self.centre[domain])
 
     def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
         return changes
@@ -154,6 +156,8 @@ class Measured:
     estimate: Floats
     variance: Floats
     covariance: ScopeCovariance
+    #: The (`psu_parts`, outputs) linearised totals, where measuring found them.
+    psu_scores: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -168,6 +172,23 @@ class Rows:
 
     def take(self, values: Any) -> Any:
         return values if self.index is None else values[self.index]
+
+    def equals(self, other: "Rows") -> bool:
+        pairs: list[Any] = [(self.index, other.index), (self.domain, other.domain)]
+        is_alike = (self.count, self.borrowing) == (other.count, other.borrowing)
+        return is_alike and all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in pairs)
+
+
+def recalled(find: Callable[[Any], _Found]) -> "cached_property[_Found]":
+    """A scope's property that follows from its design and rows alone, so that the next analysis of them can have it."""
+
+    @wraps(find)
+    def recall(scope: "Scope") -> Any:
+        if find.__name__ not in scope.memo:
+            scope.memo[find.__name__] = find(scope)
+        return scope.memo[find.__name__]
+
+    return cached_property(recall)
 
 
 class Scope(ABC):
@@ -184,20 +205,22 @@ class Scope(ABC):
         self.weights: Floats = rows.take(design.weights)
         #: What went wrong while measuring uncertainty, for the summary.
         self.notes = Notes()
+        is_whole = rows.index is None and rows.domain is None and not rows.borrowing
+        self.memo = design.memo.setdefault("whole", Remembered()) if is_whole else Remembered()
 
-    @cached_property
+    @recalled
     def sizes(self) -> Ints:
         """The number of rows in each domain."""
         return np.array([len(self.weights)]) if self.domain is None else np.bincount(self.domain, minlength=self.count)
 
-    @cached_property
+    @recalled
     def respondents(self) -> Ints:
         """The number of respondents in each domain: its rows, unless those have been merged."""
         if self.design.merged is None:
             return self.sizes
         return group_sums(self.domain, self.rows.take(self.design.merged.rows), self.count).round().astype(np.intp)
 
-    @cached_property
+    @recalled
     def weight_sums(self) -> Floats:
         return group_sums(self.domain, self.weights, self.count)
 
@@ -216,7 +239,7 @@ class Scope(ABC):
         products = merged.products if index is None else merged.products[index][:, index]
         return group_sums(self.domain, values * (products @ values), self.count)
 
-    @cached_property
+    @recalled
     def _by_domain(self) -> tuple[Ints, Ints]:
         order = np.arange(len(self.weights)) if self.domain is None else stable_order(self.domain, self.count)
         return order, offsets_of(np.array([len(order)]) if self.domain is None else self.sizes)
@@ -262,15 +285,19 @@ class Scope(ABC):
         """Each domain's effective degrees of freedom, where only replicates can show that it has few."""
         return np.full(self.count, np.inf)
 
-    @cached_property
+    @recalled
+    def psu_parts(self) -> Parts:
+        clusters = self.design.clusters
+        assert clusters is not None
+        return Parts.of(self, clusters.psu, len(clusters.stratum))
+
+    @recalled
     def psus(self) -> DomainPSUs:
         return DomainPSUs.of(self)
 
-    @cached_property
+    @recalled
     def precision(self) -> Precision:
         """What robust intervals need to know of the design, in each domain."""
-        if self.rows.index is None and self.domain is None:
-            return self.design.precision
         return Precision.of(self)
 
     @abstractmethod
@@ -389,9 +416,8 @@ class Design(ABC):
         """The variables of the last calibration, if any."""
 
     @cached_property
-    def precision(self) -> Precision:
-        """That of the whole sample as one domain, which many analyses share."""
-        return Precision.of(self.within(Rows()))
+    def memo(self) -> Remembered:
+        return Remembered()
 
     @property
     @abstractmethod
@@ -399,6 +425,18 @@ class Design(ABC):
 
     @abstractmethod
     def within(self, rows: Rows) -> Scope: ...
+
+    def recalling(self, rows: Rows) -> Scope:
+        """As `within`. Analyses of the same rows and domains tend to come in a run, so the latest are remembered."""
+        scope = self.within(rows)
+        if rows.index is None and rows.domain is None:
+            return scope
+        latest = self.memo.get("latest")
+        if latest is not None and rows.equals(latest[0]):
+            scope.memo = latest[1]
+        else:
+            self.memo["latest"] = rows, scope.memo
+        return scope
 
     @abstractmethod
     def adjusted(self, adjustment: Adjustment) -> "Design": ...

@@ -7,12 +7,89 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysvydesign.core.arrays import Floats, Ints, compress, divide, group_sums
+from pysvydesign.variance.tally import Tally
 
 if TYPE_CHECKING:
     from pysvydesign.variance.contract import Scope
 
 #: Below this, Satterthwaite's approximation overshoots (Tipton 2015): the small PSUs keep the variance away from zero.
 LEAST_DF = 4
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The part of each unit, such as a PSU, that lies in each domain. They are numbered by domain, then by unit."""
+
+    of_row: Ints
+    #: Each part's domain × units + its unit. None where every pair has a part, though some are empty.
+    keys: Ints | None
+    units: int
+    domains: int
+    row_weights: Floats
+
+    @classmethod
+    def of(cls, scope: "Scope", unit: Ints, units: int) -> "Parts":
+        """`unit` is that of each of the design's rows."""
+        key = scope.rows.take(unit)
+        if scope.domain is not None:
+            key = scope.domain * units + key
+        pairs = scope.count * units
+        of_row, keys = (key, None) if pairs <= 2 * len(key) else compress(key, pairs)
+        return cls(of_row, keys, units, scope.count, scope.weights)
+
+    @property
+    def count(self) -> int:
+        return self.domains * self.units if self.keys is None else len(self.keys)
+
+    @cached_property
+    def domain_and_unit(self) -> tuple[Ints, Ints]:
+        return np.divmod(np.arange(self.count) if self.keys is None else self.keys, self.units)
+
+    @cached_property
+    def weights(self) -> Floats:
+        return Tally.of_columns([None]).sums(self.row_weights, self.of_row, self.count)[:, 0]
+
+    def sums(self, tally: Tally) -> Floats:
+        """The (parts, width) weighted totals."""
+        counts, others = tally.apart_from_counts()
+        totals = others.sums(self.row_weights, self.of_row, self.count)
+        for column in counts:
+            totals[:, column] += self.weights
+        return totals
+
+    def by_domain(self, by_part: Floats) -> Floats:
+        """From (parts, k) to (domains, k) sums."""
+        if self.keys is None:
+            return by_part.T.reshape(-1, self.domains, self.units).sum(axis=2).T
+        bounds = np.searchsorted(self.keys, np.arange(self.domains + 1) * self.units)
+        has_rows = bounds[1:] > bounds[:-1]
+        sums = np.zeros((self.domains, by_part.shape[1]))
+        sums[has_rows] = np.add.reduceat(by_part.T, bounds[:-1][has_rows], axis=1).T
+        return sums
+
+    def table(self, by_part: Floats) -> Floats:
+        """From (parts, k) to (units, domains × k) values."""
+        width = by_part.shape[1]
+        if self.keys is None:
+            return by_part.T.reshape(width, self.domains, self.units).swapaxes(0, 1).reshape(-1, self.units).T
+        domain, unit = self.domain_and_unit
+        table = np.full((self.domains * width, self.units), 0.0)
+        if width > len(unit):
+            table.reshape(self.domains, width, -1)[domain, :, unit] = by_part
+            return table.T
+        place = domain * (width * self.units) + unit
+        for column, values in enumerate(by_part.T):
+            table.reshape(-1)[column * self.units :][place] = values
+        return table.T
+
+    def sparse_table(self, by_part: Floats) -> Any:
+        from scipy import sparse
+
+        width = by_part.shape[1]
+        domain, unit = self.domain_and_unit
+        columns = (domain[:, None] * width + np.arange(width)).ravel()
+        shape = (self.units, self.domains * width)
+        return sparse.csr_array((by_part.ravel(), (np.repeat(unit, width), columns)), shape=shape)
 
 
 @dataclass(frozen=True)
@@ -47,19 +124,24 @@ class DomainPSUs:
         psus = len(clusters.stratum)
         is_unclustered = clusters.counts is not None or (design.merged is None and psus == len(clusters.psu))
         if is_unclustered:
-            group, in_use = _crossed(scope, clusters.stratum_of_row, clusters.strata)
+            of_strata = Parts.of(scope, clusters.stratum_of_row, clusters.strata)
+            group = of_strata.of_row
             part = keys = None
             parts = rows
-            pairs = np.arange(scope.count * clusters.strata) if in_use is None else in_use
+            pairs = np.arange(of_strata.count) if of_strata.keys is None else of_strata.keys
         else:
-            part, keys = _crossed(scope, clusters.psu, psus)
-            parts = scope.count * psus if keys is None else len(keys)
+            part = scope.psu_parts.of_row
+            keys = scope.psu_parts.keys
+            parts = scope.psu_parts.count
             if keys is None:
                 pairs = np.arange(scope.count * clusters.strata)
                 first_psu = np.searchsorted(clusters.stratum, np.arange(clusters.strata))
                 group = np.add.outer(np.arange(scope.count) * psus, first_psu).ravel()
             else:
-                pairs, group = np.unique(keys // psus * clusters.strata + clusters.stratum[keys % psus], True)
+                domain, psu = scope.psu_parts.domain_and_unit
+                pair = domain * clusters.strata + clusters.stratum[psu]
+                group = np.flatnonzero(np.diff(pair, prepend=-1))
+                pairs = pair[group]
         domain, stratum = np.divmod(pairs, clusters.strata)
         return cls(part, parts, keys, group, domain, clusters.drawn[stratum], scope.count, openness)
 
@@ -96,13 +178,3 @@ class DomainPSUs:
         spread = (n * (n - 2) * their_squares + variances**2) / np.maximum(n - 1, 1) ** 2
         spread = np.where(n > 1, spread, their_squares)
         return divide(self.by_domain(variances) ** 2, self.by_domain(spread))
-
-
-def _crossed(scope: "Scope", unit: Ints, units: int) -> tuple[Ints, Ints | None]:
-    """Each row's pair of a domain and a unit. Where most pairs would be empty, only those in use, with their keys."""
-    key = scope.rows.take(unit)
-    if scope.domain is not None:
-        key = scope.domain * units + key
-    if scope.count * units <= 2 * len(key):
-        return key, None
-    return compress(key, scope.count * units)

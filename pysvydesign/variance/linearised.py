@@ -6,15 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from pysvydesign.core.arrays import Bools, Floats, Ints, compress, membership
+from pysvydesign.core.arrays import Bools, Floats, Ints, membership
 from pysvydesign.variance.blockwise import WHOLE, Derivative, assembled, transformed
 from pysvydesign.variance.clusters import Clusters
-from pysvydesign.variance.contract import Adjustment, Design, Measured, Merged, Rows, Scope, Statistic, check_held
+from pysvydesign.variance.contract import (
+    Adjustment,
+    Design,
+    Influence,
+    Measured,
+    Merged,
+    Rows,
+    Scope,
+    Statistic,
+    check_held,
+    recalled,
+)
+from pysvydesign.variance.domain_psus import Parts
 from pysvydesign.variance.forms import Form, Lonely, dense
 from pysvydesign.variance.layers import Layer, LayeredForm, weighted_squares
 from pysvydesign.variance.linearisation import Linearisation
 from pysvydesign.variance.residuals import Residuals
-from pysvydesign.variance.tally import Polynomials, Tally
+from pysvydesign.variance.tally import Tally
 from pysvydesign.variance.unmoved import without_unmoved
 
 _BLOCK = 1 << 20  # entries of a rows × calibration variables array held at once
@@ -237,6 +249,12 @@ class LinearisedDesign(Design):
         by_unit = np.clip(self.form.diagonal(), 0, 1).round(12)
         return by_unit[0] if by_unit.min() == by_unit.max() else by_unit[self.unit]
 
+    @cached_property
+    def has_psus_as_units(self) -> bool:
+        return self.form.units == len(self.clusters.stratum) and (
+            self.unit is self.clusters.psu or np.array_equal(self.unit, self.clusters.psu)
+        )
+
     @property
     def regressors(self) -> Tally | None:
         return self.calibrations[-1].regressors if self.calibrations else None
@@ -292,7 +310,12 @@ class LinearisedScope(Scope):
         self._unit: Ints = rows.take(design.unit)
         self._score_weights = self.weights if design.score_weights is None else rows.take(design.score_weights)
 
-    @cached_property
+    @recalled
+    def _parts(self) -> Parts:
+        design = self._design
+        return self.psu_parts if design.has_psus_as_units else Parts.of(self, design.unit, design.form.units)
+
+    @recalled
     def _reach(self) -> tuple[Floats, Bools]:
         return self._design.clusters.reach(self.rows)
 
@@ -311,13 +334,14 @@ class LinearisedScope(Scope):
         return self._design.form.lonely(reached, alone)
 
     def measure(self, *statistics: Statistic) -> Measured:
-        values, parts = zip(*map(self._linearise, statistics), strict=True)
+        values, parts, by_part = zip(*map(self._linearise, statistics), strict=True)
         covariance = _ScoreCovariance(self._design.form, self._lonely, self._design.residuals, list(parts))
         estimate = np.concatenate([block_values.ravel() for block_values in values])
         variance = np.concatenate([covariance.variance(part) for part in parts])
         variance = self._non_negative(variance, estimate)
         variance = without_unmoved(self, statistics, estimate, variance, self._shared_with, _ROUNDING)
-        return Measured(estimate, variance, covariance)
+        is_by_psu = len(statistics) == 1 and self._design.has_psus_as_units and self._design.score_weights is None
+        return Measured(estimate, variance, covariance, by_part[0] if is_by_psu else None)
 
     def _shared_with(self, row: int, rows: Ints) -> Bools:
         """Which of the rows are in one row's PSU. None is, if that PSU was taken with certainty."""
@@ -335,70 +359,61 @@ class LinearisedScope(Scope):
             variance[variance < -1e-14 * estimate**2] = np.nan
         return np.maximum(variance, 0, out=variance)
 
-    def _linearise(self, statistic: Statistic) -> tuple[Floats, Scores]:
-        """The (domains, outputs) estimates, and their scores."""
-        units = self._design.form.units
+    def _linearise(self, statistic: Statistic) -> tuple[Floats, Scores, Floats | None]:
+        """The (domains, outputs) estimates and their scores; and the (parts, outputs) scores, if those were found."""
+        design = self._design
+        parts = self._parts
         tally = statistic.tally
-        is_narrow = self.count == 1 and tally.width <= WHOLE and units * tally.width <= _MOST_DENSE
-        by_unit = None
-        if is_narrow and isinstance(tally.entries, Polynomials) and self._design.score_weights is None:
-            by_unit = tally.sums(self.weights, self._unit, units)
-            totals = by_unit.sum(axis=0, keepdims=True)  # which spares a second costly pass over the rows
+        room = np.inf if self.rows.borrowing else max(_MOST_DENSE, 4 * len(self.weights) * len(tally.entries))
+        changes = None
+        if parts.count * tally.width <= room:
+            is_plain = design.score_weights is None
+            changes = parts.sums(tally) if is_plain else tally.sums(self._score_weights, parts.of_row, parts.count)
+        if isinstance(statistic, Influence):  # whose estimates must not move, even by rounding
+            totals = statistic.centre
+        elif changes is not None and design.score_weights is None:
+            totals = parts.by_domain(changes)
         else:
             totals = self.totals(tally)
-        value = statistic.value(totals, np.arange(self.count))
+        domains = np.arange(self.count)
+        value = statistic.value(totals, domains)
         outputs = value.shape[-1]
-        residuals = self._design.residuals
         raw = None
-        if residuals is not None:
-            check_held(value.size, len(residuals.mix), "calibration totals", MOST_COEFFICIENTS)
-            raw = residuals.coefficients(tally, self._score_weights, self.rows)
+        if design.residuals is not None:
+            check_held(value.size, len(design.residuals.mix), "calibration totals", MOST_COEFFICIENTS)
+            raw = design.residuals.coefficients(tally, self._score_weights, self.rows)
 
         # A curve drawn from a few totals: take their covariance, and apply the derivative to that.
-        fans_out = is_narrow and _FAN_OUT * tally.width <= outputs and units * outputs >= _LEAST_FANNED
-        if by_unit is None and not fans_out:
-            return value, self._scores(statistic, totals, outputs, raw)
-        if by_unit is None:
-            by_unit = tally.sums(self._score_weights, self._unit, units)
-        pending = None if raw is None else raw.reshape(len(raw), -1)
-        derivative = Derivative(tally.width, statistic, totals)
-        scores = Scores(by_unit, np.zeros(tally.width, dtype=np.intp), pending, [derivative])
-        return value, scores if _FAN_OUT * outputs >= tally.width else scores.applied()
+        is_narrow = self.count == 1 and tally.width <= WHOLE and parts.units * tally.width <= _MOST_DENSE
+        fans_out = is_narrow and _FAN_OUT * tally.width <= outputs and parts.units * outputs >= _LEAST_FANNED
+        if changes is None or fans_out or parts.count * outputs > room:
+            if changes is not None and fans_out:
+                matrix = parts.table(changes)
+            else:
+                by_row = tally.sparse(len(self.weights), self.domain, self.count, self._score_weights)
+                matrix = membership(self._unit, parts.units) @ by_row
+            derivatives = [Derivative(tally.width, statistic, totals, domain) for domain in range(self.count)]
+            pending = None if raw is None else raw.reshape(len(raw), -1)
+            return value, Scores(matrix, np.repeat(domains, tally.width), pending, derivatives), None
 
-    def _scores(self, statistic: Statistic, totals: Floats, outputs: int, raw: Floats | None) -> Scores:
-        """`raw` are the tally's coefficients on the calibration's variables."""
-        units = self._design.form.units
-        count = self.count
-        tally = statistic.tally
-        residuals = self._design.residuals
-        domains = np.arange(count)
-        key = self._unit if self.domain is None else self._unit * count + self.domain
+        if parts.keys is None:
+            by_unit = changes.T.reshape(tally.width, self.count, parts.units).T
+            by_part = statistic.linearise(by_unit, totals, domains).T.reshape(outputs, parts.count).T
+        else:
+            by_part = statistic.linearise(changes, totals, parts.domain_and_unit[0])
         coefficients = None if raw is None else statistic.linearise(raw, totals, domains).reshape(len(raw), -1)
+        return value, self._scores(by_part, coefficients), by_part
 
-        width = max(tally.width, outputs)
-        if units * count <= 8 * len(key) + 100_000 and units * count * width <= _MOST_DENSE:
-            changes = tally.sums(self._score_weights, key, units * count).reshape(units, count, tally.width)
-            scores = statistic.linearise(changes, totals, domains).reshape(units, -1)
-            if residuals is not None and residuals.fitted is not None and coefficients is not None:
-                scores = scores - residuals.fitted @ coefficients
-                coefficients = None
-            return Scores(scores, np.repeat(domains, scores.shape[1] // count), coefficients)
-
-        from scipy import sparse
-
-        cell, used = compress(key, units * count)
-        if len(used) * width <= max(_MOST_DENSE, 4 * len(key) * len(tally.entries)) or self.rows.borrowing:
-            unit, domain = np.divmod(used, count)
-            scores = statistic.linearise(tally.sums(self._score_weights, cell, len(used)), totals, domain)
-            columns = (domain[:, None] * outputs + np.arange(outputs)).ravel()
-            starts = np.searchsorted(unit, np.arange(units + 1)) * outputs
-            matrix = sparse.csr_array((scores.ravel(), columns, starts), shape=(units, count * outputs))
-            return Scores(matrix, np.repeat(domains, outputs), coefficients)
-
-        matrix = membership(self._unit, units) @ tally.sparse(len(key), self.domain, count, self._score_weights)
-        derivatives = [Derivative(tally.width, statistic, totals, domain) for domain in range(count)]
-        pending = None if raw is None else raw.reshape(len(raw), -1)
-        return Scores(matrix, np.repeat(domains, tally.width), pending, derivatives)
+    def _scores(self, by_part: Floats, coefficients: Floats | None) -> Scores:
+        """`coefficients` are the outputs' on the calibration's variables."""
+        parts = self._parts
+        domain = np.repeat(np.arange(self.count), by_part.shape[1])
+        if parts.units * self.count > 8 * len(self.weights) + 100_000 or parts.units * len(domain) > _MOST_DENSE:
+            return Scores(parts.sparse_table(by_part), domain, coefficients)
+        residuals = self._design.residuals
+        if residuals is None or residuals.fitted is None or coefficients is None:
+            return Scores(parts.table(by_part), domain, coefficients)
+        return Scores(parts.table(by_part) - residuals.fitted @ coefficients, domain)
 
     def running_variance(self, order: Ints, offsets: Ints, shares: Floats) -> Floats:
         form, residuals = self._design.form, self._design.residuals

@@ -29,7 +29,9 @@ class Precision:
     @classmethod
     def of(cls, scope: "Scope") -> "Precision":
         psus = scope.psus
-        units = _Units.of_rows(scope) if psus.part is None else _Units.of_parts(scope, psus.part, psus.parts)
+        units = (
+            _Units.of_rows(scope) if psus.part is None else _Units.of_parts(scope, psus.part, scope.psu_parts.weights)
+        )
         in_strata = units.sums(psus.by_stratum)
         in_domains = in_strata.sums(psus.by_domain)
 
@@ -78,9 +80,9 @@ class _Units:
         return cls(scope.weights, squares, [model])
 
     @classmethod
-    def of_parts(cls, scope: "Scope", part: Ints, parts: int) -> "_Units":
+    def of_parts(cls, scope: "Scope", part: Ints, weight: Floats) -> "_Units":
         openness = scope.psus.openness
-        weight = group_sums(part, scope.weights, parts)
+        parts = len(weight)
         weight_squared = weight * weight
         independent = group_sums(part, _times(_squared_weights(scope), openness), parts)
         if np.ndim(openness):
@@ -152,6 +154,6 @@ def _in_poststrata(scope: "Scope") -> _Units:
         units = _Units.of_rows(scope)
     else:
         part, used = compress(psus.part * count + poststratum, psus.parts * count)
-        units = _Units.of_parts(scope, part, len(used))
+        units = _Units.of_parts(scope, part, group_sums(part, scope.weights, len(used)))
         poststratum = used % count
     return units.sums(lambda by_unit: group_sums(poststratum, by_unit, count))

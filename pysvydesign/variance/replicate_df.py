@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pysvydesign.core.arrays import Floats, Ints, offsets_of
+from pysvydesign.core.arrays import Floats, Ints, divide
 from pysvydesign.variance.domain_psus import LEAST_DF
 
 if TYPE_CHECKING:
@@ -28,37 +28,49 @@ _MOST_ROWS = 5 * _ENOUGH_DF
 #: So many rows clear a domain if they keep this share, which is over two of their standard errors above `_CLUSTERED`.
 _SCREENED_ROWS = 40
 _CLEAR = 0.7
-_MOST_ENTRIES = 8_000_000  # of a replicates × rows block
+_MOST_ENTRIES = 250_000  # of a replicates × rows block
 #: Beside the largest, an eigenvalue below this is what rounding or recalibrating the replicates leaves.
 _NEGLIGIBLE = 1e-3
 
 
 def replicate_df(scope: "ReplicatedScope", hidden: "HiddenPSUs") -> Floats:
     """For each domain; infinite where the replicates show no lack of them."""
+    sizes = scope.sizes
     df = np.full(scope.count, np.inf)
-    doubtful = []
-    for domain, changes in _changes(scope, hidden, np.flatnonzero(scope.sizes > 2), _SCREENED_ROWS):
-        found, unclustered = _satterthwaite(changes, scope.sizes[domain])
-        if found <= _CLEAR * unclustered:
-            doubtful.append(domain)
-    for domain, changes in _changes(scope, hidden, np.array(doubtful, dtype=np.intp), _MOST_ROWS):
-        df[domain] = _if_clustered(changes, scope.sizes[domain])
+    is_doubtful = sizes > 2
+    for domains, changes in _changes(scope, hidden, np.flatnonzero(sizes > _SCREENED_ROWS), _SCREENED_ROWS):
+        found, unclustered = _satterthwaite(changes, sizes[domains])
+        is_doubtful[domains] = found <= _CLEAR * unclustered
+    for domains, changes in _changes(scope, hidden, np.flatnonzero(is_doubtful), _MOST_ROWS):
+        found, unclustered = _satterthwaite(changes, sizes[domains])
+        # What few rows and few replicates cost is counted elsewhere. Only a greater loss shows that rows move together.
+        is_clustered = found <= _CLUSTERED * unclustered
+        df[domains[is_clustered]] = found[is_clustered].round(6)
+        is_least = is_clustered & (found < LEAST_DF)
+        eigenvalues = np.linalg.eigvalsh(_gram(changes[is_least]))
+        df[domains[is_least]] = np.minimum((eigenvalues > _NEGLIGIBLE * eigenvalues[:, -1:]).sum(axis=1), LEAST_DF)
     return np.where(df < np.minimum(_ENOUGH_DF, _SLIGHT_LOSS * scope.df), df, np.inf)
 
 
-def _changes(scope: "ReplicatedScope", hidden: "HiddenPSUs", judged: Ints, most: int) -> Iterator[tuple[int, Floats]]:
-    """Each domain, with the columns of D for at most so many of its rows."""
-    roots = np.sqrt(hidden.scales)[:, None]
-    step = max(_MOST_ENTRIES // (most * hidden.replicates.count), 1)
+def _changes(scope: "ReplicatedScope", hidden: "HiddenPSUs", judged: Ints, most: int) -> Iterator[tuple[Ints, Floats]]:
+    """Some domains, and their (domains, rows, replicates) columns of D for at most so many rows. The rest are zero."""
+    if not len(judged):
+        return
+    sampled = np.minimum(scope.sizes[judged], most)
+    is_sampled = np.arange(sampled.max()) < sampled[:, None]
+    rows = np.zeros(is_sampled.shape, dtype=np.intp)
+    rows[is_sampled] = np.concatenate([_some_rows(scope, domain, most) for domain in judged.tolist()])
+    roots = np.sqrt(hidden.scales)
+    # Replicates that are worked out afresh cost a pass over all rows, however few are asked for.
+    step = max(max(_MOST_ENTRIES, 16 * len(hidden.weights)) // (rows.shape[1] * len(roots)), 1)
     for start in range(0, len(judged), step):
-        domains = judged[start : start + step].tolist()
-        samples = [_some_rows(scope, domain, most) for domain in domains]
-        rows = np.concatenate(samples)
-        replicates = np.stack([hidden.replicates.weights_at(number, rows) for number in range(hidden.replicates.count)])
-        bounds = offsets_of(np.array([len(sample) for sample in samples]))[1:-1]
-        for domain, sample, weights in zip(domains, samples, np.hsplit(replicates, bounds), strict=True):
-            main = hidden.weights[sample]
-            yield domain, roots * (weights - np.outer(weights.sum(axis=1) / main.sum(), main))
+        block = slice(start, start + step)
+        weights = hidden.weights_at(rows[block].ravel()).reshape(-1, *rows[block].shape)
+        weights *= is_sampled[block]
+        main = hidden.weights[rows[block]] * is_sampled[block]
+        weights -= (weights.sum(axis=2) / main.sum(axis=1))[..., None] * main
+        weights *= roots[:, None, None]
+        yield judged[block], weights.transpose(1, 2, 0)
 
 
 def _some_rows(scope: "ReplicatedScope", domain: int, most: int) -> Ints:
@@ -71,36 +83,21 @@ def _some_rows(scope: "ReplicatedScope", domain: int, most: int) -> Ints:
 
 
 def _gram(changes: Floats) -> Floats:
-    """The smaller of D D' and D'D, which have the same eigenvalues.
-
-    Not by BLAS, whose threads would go on spinning while ours total the replicates.
-    """
-    replicates, sampled = changes.shape
-    wide = np.ascontiguousarray(changes if replicates < sampled else changes.T)
-    return np.einsum("ik,jk->ij", wide, wide)
+    """Each domain's smaller of D D' and D'D, which have the same eigenvalues."""
+    _, sampled, replicates = changes.shape
+    turned = changes.swapaxes(1, 2)
+    return turned @ changes if replicates < sampled else changes @ turned
 
 
-def _satterthwaite(changes: Floats, rows: int) -> tuple[float, float]:
-    """The degrees of freedom, and what they would be with no PSUs. `changes` is for a sample of so many rows."""
-    replicates, sampled = changes.shape
-    by_row = np.square(changes).sum(axis=0)
-    if not by_row.any():
-        return np.inf, replicates
+def _satterthwaite(changes: Floats, rows: Ints) -> tuple[Floats, Floats]:
+    """The degrees of freedom, and what they would be with no PSUs. `changes` are for samples of so many rows."""
+    _, most, replicates = changes.shape
+    sampled = np.minimum(rows, most)
+    by_row = np.einsum("dkr,dkr->dk", changes, changes)
+    trace_squared = by_row.sum(axis=1) ** 2
     # tr(G²) is a sum over single rows and over pairs of rows, and a sample holds a smaller share of the pairs.
-    singles = by_row @ by_row
-    pairs = np.square(_gram(changes)).sum() - singles
+    singles = np.square(by_row).sum(axis=1)
+    pairs = np.square(_gram(changes)).sum(axis=(1, 2)) - singles
     share = sampled / rows
-    df = by_row.sum() ** 2 / (singles * share + pairs * share * (rows - 1) / (sampled - 1))
-    return df, 1 / (1 / replicates + singles * share / by_row.sum() ** 2)
-
-
-def _if_clustered(changes: Floats, rows: int) -> float:
-    df, unclustered = _satterthwaite(changes, rows)
-    # What few rows and few replicates cost is counted elsewhere. Only a greater loss shows that rows move together.
-    if df > _CLUSTERED * unclustered:
-        return np.inf
-    if df >= LEAST_DF:
-        return round(float(df), 6)
-    eigenvalues = np.linalg.eigvalsh(_gram(changes))
-    rank = np.count_nonzero(eigenvalues > _NEGLIGIBLE * eigenvalues[-1])
-    return float(min(int(rank), LEAST_DF))
+    df = divide(trace_squared, singles * share + pairs * share * (rows - 1) / (sampled - 1))
+    return df, 1 / (1 / replicates + divide(singles * share, trace_squared))

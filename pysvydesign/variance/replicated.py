@@ -1,7 +1,6 @@
 """Replication: the variance is scale × Σ rscale (θ_r - centre)²."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,17 @@ import numpy as np
 from pysvydesign.core.arrays import Floats, Ints, divide
 from pysvydesign.variance.adjusted import adjusted_replicates
 from pysvydesign.variance.clusters import Clusters
-from pysvydesign.variance.contract import Adjustment, Design, Measured, Merged, Rows, Scope, Statistic, check_held
+from pysvydesign.variance.contract import (
+    Adjustment,
+    Design,
+    Measured,
+    Merged,
+    Rows,
+    Scope,
+    Statistic,
+    check_held,
+    recalled,
+)
 from pysvydesign.variance.linearisation import Linearisation
 from pysvydesign.variance.replicate_df import replicate_df
 from pysvydesign.variance.replicates import Replicates, each_replicate
@@ -183,7 +192,7 @@ class ReplicatedScope(Scope):
         self._scales = self.replication.scale * self.replication.rscales
         self._hidden_psus = design.hidden_psus
 
-    @cached_property
+    @recalled
     def df(self) -> Floats:
         if self._clusters is not None:
             most = self._clusters.reach(self.rows)[0]

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pysvydesign.core.arrays import Floats, Ints, offsets_of, stable_order
+from pysvydesign.core.memo import Remembered
 from pysvydesign.core.progress import progress
 from pysvydesign.core.threads import in_threads
 from pysvydesign.variance.contract import Rows
@@ -97,18 +99,34 @@ class Replicates(ABC):
                 yield binned
             return
         if size < 3000:
+            yield from self._in_blocks(lambda weights: tally.sums(weights, rows.domain, rows.count), rows, size)
+            return
+        # The domains' sizes are half of a mean's work, and the next variable's are the same.
+        counts, others = tally.apart_from_counts()
+        is_mean = len(counts) == 1 and others.entries and all(np.all(at != counts[0]) for at, _ in others.entries)
+        latest_rows, sizes = self._memo.get("sizes", (None, None))
+        is_known = is_mean and latest_rows is not None and rows.equals(latest_rows)
+        # A list of entries is one flat loop, a quarter faster than a loop within each row.
+        matrix = (others if is_known else tally).sparse(size, rows.domain, rows.count).T.tocoo(copy=False)
+        found = []
+        first = 0
+        for totals in self._in_blocks(lambda weights: (matrix @ weights).reshape(rows.count, -1), rows, size):
+            if is_known:
+                totals[..., counts[0]] = sizes[first : first + len(totals)]
+            elif is_mean:
+                found.append(totals[..., counts[0]].copy())
+            first += len(totals)
+            yield totals
+        if found:
+            self._memo["sizes"] = rows, np.concatenate(found)
 
-            def work(replicate: int) -> Floats:
-                return tally.sums(rows.take(self.weights(replicate)), rows.domain, rows.count)
-        else:
-            # A list of entries is one flat loop, a quarter faster than a loop within each row.
-            matrix = tally.sparse(size, rows.domain, rows.count).T.tocoo(copy=False)
+    @cached_property
+    def _memo(self) -> Remembered:
+        return Remembered()
 
-            def work(replicate: int) -> Floats:
-                return (matrix @ rows.take(self.weights(replicate))).reshape(rows.count, -1)
-
+    def _in_blocks(self, totals_under: Callable[[Floats], Floats], rows: Rows, size: int) -> Iterator[Floats]:
         block: list[Floats] = []
-        for totals in each_replicate(work, self.count, size):
+        for totals in each_replicate(lambda number: totals_under(rows.take(self.weights(number))), self.count, size):
             block.append(totals)
             if len(block) * totals.size > _MOST_BLOCK:
                 yield np.stack(block)
@@ -133,7 +151,8 @@ class Stored(Replicates):
         return self.columns[replicate] if self.base is None else self.columns[replicate] * self.base
 
     def weights_at(self, replicate: int, rows: Ints) -> Floats:
-        return self.columns[replicate][rows] * (1.0 if self.base is None else self.base[rows])
+        weights = self.columns[replicate][rows]
+        return weights if self.base is None else weights * self.base[rows]
 
     def totals(self, tally: Tally, rows: Rows, size: int) -> Iterator[Floats]:
         length = len(self.columns[0])

@@ -8,10 +8,8 @@ import numpy as np
 from pysvydesign.core.arrays import Floats, divide, offsets_of, stable_order
 from pysvydesign.variance.contract import Measured, Scope, Statistic, Total
 from pysvydesign.variance.domain_psus import DomainPSUs
-from pysvydesign.variance.forms import block_sums
 from pysvydesign.variance.gram import Inverse
 from pysvydesign.variance.linearisation import ScaledTally
-from pysvydesign.variance.linearised import _ScoreCovariance
 from pysvydesign.variance.residuals import by_group
 from pysvydesign.variance.tally import Tally
 
@@ -30,11 +28,11 @@ def skewness(scope: Scope, statistic: Statistic, measured: Measured | None = Non
     """
     if not _has_scores(scope, statistic):
         return None
-    table = _kept_scores(scope, measured)
-    if table is None:
-        moments = [_moments(scope, scores) for scores in _residuals(scope, statistic, _linearised(scope, statistic))]
+    if measured is None or measured.psu_scores is None or scope.psus.part is None:
+        linear = _linearised(scope, statistic)
     else:
-        moments = _moments_of_table(scope, table)
+        linear = measured.psu_scores.T
+    moments = [_moments(scope, scores) for scores in _residuals(scope, statistic, linear)]
     is_centred = not isinstance(statistic, Total)
     openness = _openness_by_stratum(scope)
     return np.column_stack([_skewness(scope.psus, each, openness, is_centred) for each in moments]).ravel()
@@ -99,19 +97,6 @@ def _has_scores(scope: Scope, statistic: Statistic) -> bool:
     return 0 < max(scope.psus.parts, slopes) * statistic.tally.width <= _MOST_TOTALS
 
 
-def _kept_scores(scope: Scope, measured: Measured | None) -> Floats | None:
-    """The (PSUs, domains × outputs) scores that linearisation found, where it has them all, and by PSU."""
-    covariance = None if measured is None else measured.covariance
-    clusters = scope.design.clusters
-    if not isinstance(covariance, _ScoreCovariance) or covariance.residuals is not None or clusters is None:
-        return None
-    (scores,) = covariance.parts
-    is_whole_table = scores.derivatives is None and isinstance(scores.totals, np.ndarray)
-    has_every_stratum = len(scope.psus.drawn) == scope.count * clusters.strata
-    is_by_psu = is_whole_table and len(scores.totals) == len(clusters.stratum) and clusters.counts is None
-    return scores.totals if is_by_psu and has_every_stratum else None
-
-
 def _totals_by_part(scope: Scope, tally: Tally) -> Floats:
     psus = scope.psus
     if psus.part is None and tally.is_dense:
@@ -119,7 +104,9 @@ def _totals_by_part(scope: Scope, tally: Tally) -> Floats:
         for column, amount in tally.entries:
             totals[column] += scope.weights if amount is None else scope.weights * amount
         return totals.T
-    return tally.sums(scope.weights, np.arange(psus.parts) if psus.part is None else psus.part, psus.parts)
+    if psus.part is None:
+        return tally.sums(scope.weights, np.arange(psus.parts), psus.parts)
+    return scope.psu_parts.sums(tally)
 
 
 def _linearised(scope: Scope, statistic: Statistic) -> Floats:
@@ -188,17 +175,6 @@ def _moments(scope: Scope, scores: Floats) -> _Moments:
         return merged.moments.by_stratum(scope, psus, scores)
     squares = scores * scores
     return _central(psus.drawn, psus.by_stratum(scores), psus.by_stratum(squares), psus.by_stratum(squares * scores))
-
-
-def _moments_of_table(scope: Scope, table: Floats) -> list[_Moments]:
-    """Each output's, from the scores of every PSU in every domain."""
-    assert scope.design.clusters is not None
-    bounds = offsets_of(scope.design.clusters.drawn.astype(np.intp))
-    squares = table * table
-    sums: Floats = np.array([block_sums(power, bounds) for power in (table, squares, squares * table)])
-    sums = sums.reshape(3, len(bounds) - 1, scope.count, -1)  # (powers, strata, domains, outputs)
-    by_output = sums.transpose(3, 0, 2, 1).reshape(sums.shape[-1], 3, -1)
-    return [_central(scope.psus.drawn, *powers) for powers in by_output]
 
 
 def _skewness(psus: DomainPSUs, moments: _Moments, openness: Floats, is_centred: bool) -> Floats:

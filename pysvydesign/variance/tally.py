@@ -88,6 +88,14 @@ class Tally:
             return False
         return last == self.width - 1 and bool(bins.max(initial=0) < last)
 
+    def apart_from_counts(self) -> tuple[list[int], "Tally"]:
+        """The columns to which every row adds 1, and the tally of the other entries."""
+        if isinstance(self.entries, Polynomials):
+            return [], self
+        counts = [column for column, amount in self.entries if isinstance(column, int) and amount is None]
+        others = [entry for entry in self.entries if not isinstance(entry[0], int) or entry[1] is not None]
+        return counts, Tally(others, self.width)
+
     def take(self, index: Any) -> "Tally":
         if index is None:
             return self

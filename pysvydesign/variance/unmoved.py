@@ -16,6 +16,7 @@ _MOST_APART_MERGED = 1e-6
 #: A sampled PSU's factor has variance 1 - π. One that is taken with certainty moves only by calibration.
 _LEAST_VARIANCE = 0.02
 _WHOLE_VARIANCE = 0.99
+_MOST_ENTRIES = 4_000_000  # of a replicates × rows block
 _NEGLIGIBLE = 1e-3  # of a sum, beside its terms
 _PERFECT_FIT = 1e-9  # influence values this small beside the estimates are rounding
 
@@ -33,17 +34,23 @@ class HiddenPSUs:
     scales: Floats
     is_merged: bool
 
+    def weights_at(self, rows: Ints) -> Floats:
+        """(replicates, rows)"""
+        return np.array([self.replicates.weights_at(number, rows) for number in range(self.replicates.count)])
+
     def _compare(self, rows: Ints, others: Ints) -> tuple[Floats, Bools]:
         """The variance of each row's factor, and whether the other row is in the same sampled PSU."""
-        both = np.concatenate([rows, others])
-        weights = self.weights[both]
-        variances = np.zeros((2, len(rows)))
-        apart = np.zeros(len(rows))
-        for replicate in np.flatnonzero(self.scales):
-            changes = self.replicates.weights_at(int(replicate), both) - weights
-            changes = np.divide(changes, weights, out=np.zeros(len(both)), where=weights != 0).reshape(2, -1)
-            variances += self.scales[replicate] * changes**2
-            apart += self.scales[replicate] * (changes[0] - changes[1]) ** 2
+        variances = np.empty((2, len(rows)))
+        apart = np.empty(len(rows))
+        step = max(_MOST_ENTRIES // (2 * self.replicates.count), 1)
+        for start in range(0, len(rows), step):
+            block = slice(start, start + step)
+            both = np.concatenate([rows[block], others[block]])
+            weights = self.weights[both]
+            changes = (self.weights_at(both) - weights) / np.where(weights == 0, np.inf, weights)
+            first, second = np.hsplit(changes, 2)
+            variances[:, block] = self.scales @ first**2, self.scales @ second**2
+            apart[block] = self.scales @ (first - second) ** 2
         most = _MOST_APART_MERGED if self.is_merged else _MOST_APART
         return variances[0], (variances[0] > _LEAST_VARIANCE) & (apart <= most * variances.sum(axis=0))
 
@@ -56,11 +63,13 @@ class HiddenPSUs:
         index = np.arange(len(self.weights)) if rows.index is None else rows.index
         if not len(index):
             return np.zeros(rows.count, dtype=bool)
-        domain = np.zeros(len(index), dtype=np.intp) if rows.domain is None else rows.domain
+        domain = np.broadcast_to(0, len(index)) if rows.domain is None else rows.domain
         # Two rows of a domain nearly always settle it, which spares a pass over every replicate.
-        first, last = np.zeros((2, rows.count), dtype=np.intp)
-        first[domain[::-1]] = index[::-1]
-        last[domain] = index
+        first, last = index[:1], index[-1:]
+        if rows.domain is not None:
+            first, last = np.zeros((2, rows.count), dtype=np.intp)
+            first[domain[::-1]] = index[::-1]
+            last[domain] = index
         variance, is_whole = self._compare(first, last)
         if self.is_merged:  # one merged row may stand for many PSUs, whose factors then average out
             is_whole &= (first != last) | (variance > _WHOLE_VARIANCE)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import pysvydesign as sv
+from pysvydesign.variance.contract import Rows
 from tests.reference.designs import build, load, plain
 
 OPEN = pytest.mark.filterwarnings("ignore:A confidence limit is NaN")
@@ -22,7 +23,7 @@ def unclustered(y, **options):
 
 
 def precision_of(design):
-    return design._state.design.precision
+    return design._state.design.within(Rows()).precision
 
 
 def uneven(seed=0):
