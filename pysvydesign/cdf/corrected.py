@@ -51,7 +51,7 @@ def trust(correction: Floats, variance: Floats) -> Floats:
     return np.maximum(squared - _NOISE * variance, 0) / np.maximum(squared, 1e-300)
 
 
-class Difference(Stepped):
+class Unshrunk(Stepped):
     """D, made a genuine CDF."""
 
     def __init__(self, table: ConditionalTable, rows: Ints, unsampled: Floats, w: Floats, expansion: float) -> None:
@@ -168,7 +168,7 @@ class Difference(Stepped):
         return fitted[self._rows], residuals[self._rows]
 
 
-class Corrected(Difference):
+class Corrected(Unshrunk):
     """F, which leaves out a correction that is within its noise."""
 
     def __init__(
@@ -353,13 +353,13 @@ class AdaptiveCurve(Pointwise):
         size = len(scope.weights) + sum(counts.sum() for counts in unsampled.values())
         expansion = size / scope.weights.sum()
 
-        def estimator(domain: int, rows: Ints) -> Difference:
+        def estimator(domain: int, rows: Ints) -> Unshrunk:
             sample = rows, unsampled[domain], scope.weights[rows], expansion
             if not model.is_thinned:
                 return Corrected(table(), *sample, psu[rows], is_learned)
             if len(rows) <= _SMALL_DOMAIN:
                 return Corrected(table(_SMALL_DOMAINS_NODES), *sample, psu[rows], is_learned)
-            return Difference(table(), *sample)
+            return Unshrunk(table(), *sample)
 
         #: The domains that have rows.
         self.domains = {domain: estimator(domain, rows) for domain, rows in members.items()}

@@ -86,13 +86,16 @@ class Quotient(Statistic):
 
     def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
         """d(A / B) = (dA - (A / B) dB) / B."""
-        everywhere = np.arange(len(totals))
-        below = self.denominator(totals, everywhere)
+        used = np.arange(len(totals))
+        place = domain
+        if len(domain) < len(totals):  # a few domains must not pay for all
+            used, place = domain, np.arange(len(domain))
+        below = self.denominator(totals[used], used)
         inverse = 1 / np.where(below == 0, np.inf, below)
-        quotient = self.numerator(totals, everywhere) * inverse
-        scores = quotient[domain] * self.denominator(changes, domain)
+        quotient = self.numerator(totals[used], used) * inverse
+        scores = quotient[place] * self.denominator(changes, domain)
         np.subtract(self.numerator(changes, domain), scores, out=scores)
-        scores *= inverse[domain]
+        scores *= inverse[place]
         return scores
 
 

@@ -35,6 +35,7 @@ MOST_COEFFICIENTS = 50_000_000  # calibration totals × estimates
 _MOST_DENSE = 30_000_000  # entries of a units × columns array
 _FAN_OUT = 1.5  # outputs for each total
 _LEAST_FANNED = 500_000  # entries of a units × outputs array
+_PER_DOMAIN = 20_000  # entries of it that cost as much as one domain's own covariance
 _LEAST_RESPONSE = 1e-4  # less than this share of a variance is not worth working row by row
 
 
@@ -385,8 +386,10 @@ class LinearisedScope(Scope):
 
         # A curve drawn from a few totals: take their covariance, and apply the derivative to that.
         is_narrow = self.count == 1 and tally.width <= WHOLE and parts.units * tally.width <= _MOST_DENSE
-        fans_out = is_narrow and _FAN_OUT * tally.width <= outputs and parts.units * outputs >= _LEAST_FANNED
-        if changes is None or fans_out or parts.count * outputs > room:
+        is_curve = _FAN_OUT * tally.width <= outputs
+        fans_out = is_narrow and is_curve and parts.units * outputs >= _LEAST_FANNED
+        most = min(room, max(_LEAST_FANNED, _PER_DOMAIN * self.count)) if is_curve and np.isfinite(room) else room
+        if changes is None or fans_out or parts.count * outputs > most:
             if changes is not None and fans_out:
                 matrix = parts.table(changes)
             else:

@@ -55,3 +55,13 @@ def test_a_histograms_errors_are_those_of_its_shares(kind, monkeypatch):
 def test_interpolated_gamma_quantiles_are_right(p):
     shape = np.append(np.geomspace(0.01, 1e14, 12_000), [0, np.nan, np.inf])
     np.testing.assert_allclose(gamma_quantile(shape, p), special.gammaincinv(shape, p), rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["clustered", "calibrated"])
+def test_each_domains_own_covariance_gives_the_same_errors(kind, monkeypatch):
+    design = simulated(kind)
+    monkeypatch.setattr("pysvydesign.density.smooth._MOST_EXACT_TERMS", 0)
+    expected = sv.svydensity("~y", design, by="~d", bandwidth=6)
+    monkeypatch.setattr("pysvydesign.variance.linearised._LEAST_FANNED", 0)
+    monkeypatch.setattr("pysvydesign.variance.linearised._PER_DOMAIN", 0)
+    np.testing.assert_allclose(sv.svydensity("~y", design, by="~d", bandwidth=6).se, expected.se, atol=1e-9)
