@@ -77,6 +77,14 @@ class ModelMatrix:
         """The formula's parts in other data, with the knots, centres and breaks of the fit."""
         return [Evaluator(frame, where).regressor(part) for part in parts_of(self.formula)]
 
+    def width(self, columns: Sequence[Column]) -> int:
+        """The number of columns that `build` gives."""
+        widths = [
+            len(labels) if labels is not None else len(column.suffixes) if isinstance(column, Basis) else 1
+            for column, labels in zip(columns, self.levels, strict=True)
+        ]
+        return sum(math.prod(widths[part] - less for part, less in block) for _, block in self.blocks)
+
     def build(
         self, columns: Sequence[Column], rows: int, where: str = "the data", *, dense: bool = False
     ) -> tuple[Any, list[str], list[str]]:
@@ -85,14 +93,17 @@ class ModelMatrix:
             _Coded.of(part.name, column, labels, where)
             for part, column, labels in zip(parts_of(self.formula), columns, self.levels, strict=True)
         ]
-        count = sum(math.prod(len(coded[part].names) - less for part, less in block) for _, block in self.blocks)
+        count = self.width(columns)
         if count > _MOST_COLUMNS:
             raise SurveyError(f"The model has {count:,} columns, over the limit of {_MOST_COLUMNS:,}. Cross fewer.")
         products = []
         owners: list[str] = []
         for owner, block in self.blocks:
-            sides = [coded[part].without_first() if less else coded[part] for part, less in block]
-            product = reduce(_Coded.times, sides or [_Coded([INTERCEPT], None, np.ones((rows, 1)))])
+            if dense and len(block) == 1:
+                product = coded[block[0][0]].spread(without_first=block[0][1])
+            else:
+                sides = [coded[part].without_first() if less else coded[part] for part, less in block]
+                product = reduce(_Coded.times, sides or [_Coded([INTERCEPT], None, np.ones((rows, 1)))])
             if product.names:
                 products.append(product)
                 owners += [owner] * len(product.names)
@@ -187,14 +198,25 @@ class _Coded:
             amounts = number.values.reshape(number.size, len(suffixes))
             return cls([name + suffix for suffix in suffixes], None, amounts)
         factor = as_factor(column).trimmed()
+        names = [name + label_text(label) for label in levels.tolist()]
+        ones = np.broadcast_to(1.0, (factor.size, 1))
+        if factor.labels is levels:
+            return cls(names, factor.codes[:, None], ones)
         position = levels.get_indexer(factor.labels)
         if position.min(initial=0) < 0:
             raise SurveyError(
                 f"{column.name!r} is {listing(map(repr, factor.labels[position < 0].tolist()))} in {where}, but in no "
                 f"sampled row: those have {listing(map(repr, levels.tolist()))}. Pool such categories with others."
             )
-        names = [name + label_text(label) for label in levels]
-        return cls(names, position[factor.codes][:, None], np.ones((factor.size, 1)))
+        return cls(names, position[factor.codes][:, None], ones)
+
+    def spread(self, without_first: bool) -> "_Coded":
+        """One variable, with an entry in every column."""
+        if self.positions is None:
+            return self
+        categories = np.arange(without_first, len(self.names))
+        indicators: Any = categories[:, None] == self.positions.T
+        return _Coded(self.names[without_first:], None, indicators.T)
 
     def without_first(self) -> "_Coded":
         return _Coded(self.names[1:], np.maximum(self.places - 1, 0), self.amounts * (self.places > 0))

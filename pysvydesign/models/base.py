@@ -231,8 +231,12 @@ class Model(PredictionRule):
     def caution(self, coefficients: Floats, weights: Floats) -> Caution | None:
         return None
 
+    def information_scales(self, coefficients: Floats) -> Floats | float:
+        """Each row's factor on the z z' of `information_roots`, which can spare a scaled copy of the matrix."""
+        return 1.0
+
     def known_information(self, coefficients: Floats, weights: Floats) -> Floats | None:
-        """The weighted Σ z z' of `information_roots`, if the fit has found it."""
+        """The weighted total of those, if the fit has found it."""
         return None
 
     @abstractmethod

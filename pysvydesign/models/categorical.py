@@ -9,7 +9,7 @@ from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.core.errors import SurveyError, listing
 from pysvydesign.models.base import Covariates
 from pysvydesign.models.families import Binomial, link_named, upper_tail
-from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, upper_pairs, weighted
+from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, upper_pairs, weighted, weighted_totals
 
 
 def require_categories(level: Ints, name: str, labels: Sequence[object]) -> None:
@@ -104,12 +104,12 @@ class CumulativeLink(_Categorical):
     def scores(self, coefficients: Floats, weights: Floats) -> Floats:
         if len(coefficients) == 1:
             on_upper, on_lower = self._at(coefficients[0])[3:]
-            return weighted(weights, on_upper) @ self._upper - weighted(weights, on_lower) @ self._lower
+            return weighted_totals(weights, on_upper, self._upper) - weighted_totals(weights, on_lower, self._lower)
         totals = np.zeros((len(weights), self.size))
         for rows in row_blocks(len(self.y), 2 * len(weights)):
             on_upper, on_lower = self._pulls(*self._cuts(coefficients, rows), rows)
-            totals += weighted(weights[:, rows], on_upper) @ self._upper[rows]
-            totals -= weighted(weights[:, rows], on_lower) @ self._lower[rows]
+            totals += weighted_totals(weights[:, rows], on_upper, self._upper[rows])
+            totals -= weighted_totals(weights[:, rows], on_lower, self._lower[rows])
         return totals
 
     def row_scores(self, coefficients: Floats, weights: Floats) -> Floats:

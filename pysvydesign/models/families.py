@@ -51,6 +51,11 @@ def link_named(name: str) -> Any:
 def _inverse(link: str, predictor: Floats) -> Floats:
     if link == "cloglog":  # statsmodels' rounds a small chance to zero
         return -np.expm1(-np.exp(predictor))
+    if link == "logit" and np.ndim(predictor):  # in place, since replicates spend most of their time here
+        odds_against = np.negative(predictor, dtype=float)
+        np.exp(odds_against, out=odds_against)
+        odds_against += 1
+        return np.divide(1, odds_against, out=odds_against)
     return link_named(link).inverse(predictor)
 
 

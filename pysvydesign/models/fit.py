@@ -223,9 +223,9 @@ class Fit:
         units = LeverageUnits.by_domain(self.scope)
         found = {}
         for domain, model in self.models.items():
-            at = self.coefficients[domain].value, self.weights(domain)
-            roots = model.information_roots(*at)
-            found[domain] = Leverage(roots, self.weights(domain), units[domain], model.known_information(*at))
+            value, weights = self.coefficients[domain].value, self.weights(domain)
+            roots, scales = model.information_roots(value, weights), model.information_scales(value)
+            found[domain] = Leverage(roots, weights, units[domain], scales, model.known_information(value, weights))
         return found
 
     @cached_property

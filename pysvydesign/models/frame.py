@@ -141,7 +141,7 @@ class ModelFrame:
 
         matrix = ModelMatrix.fit(right, parts, full_rank=False)
         first = int(absorbs_intercept)
-        check_model_size(selection.scope, _width(matrix, parts) - first)
+        check_model_size(selection.scope, matrix.width(parts) - first)
         x, names, owners = matrix.build(parts, rows, dense=True)
         predictors = Predictors(matrix, _taught(offsets, shifts), names[first:], owners[first:], absorbs_intercept)
         stratum: Ints | None = np.zeros(rows, dtype=np.intp) if absorbs_intercept else None
@@ -153,12 +153,6 @@ class ModelFrame:
         data = state.frame[columns_read([*parts_of(right), *offsets, *strata], state.frame.columns)]
         index = selection.scope.rows.index
         return cls(state, selection, chosen, predictors, covariates, data if index is None else data.iloc[index], parts)
-
-
-def _width(matrix: ModelMatrix, parts: Sequence[Column]) -> int:
-    """The number of columns, from one row's."""
-    _, names, _ = matrix.build([part.take(np.arange(1)) for part in parts], 1, dense=True)
-    return len(names)
 
 
 def _taught(terms: Sequence[Term], columns: Sequence[Column]) -> tuple[Term, ...]:

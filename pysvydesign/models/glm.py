@@ -8,10 +8,15 @@ from scipy import special
 from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.models.base import Covariates, FitFailure
 from pysvydesign.models.families import Gamma, Gaussian, NegativeBinomial, ResponseFamily, link_named
-from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, weighted
+from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, weighted, weighted_totals
 
 #: θ is sought between these. At the larger, the negative binomial is the Poisson for any practical purpose.
 THETA_RANGE = (1e-6, 1e6)
+#: From this many columns and entries, the information costs several times what a step without it does.
+_COSTLY_COLUMNS = 10
+_COSTLY_ENTRIES = 200_000
+#: Coefficients this close have the same information, to ten digits.
+_SAME = 1e-10
 
 
 class GeneralisedLinear(Likelihood):
@@ -23,6 +28,8 @@ class GeneralisedLinear(Likelihood):
         self.has_r_squared = not isinstance(family, Gamma)
         self.trials = np.ones(len(y)) if trials is None else trials
         self._last = (b"", rows.offset)
+        #: The coefficients and weights of the last information found, and that matrix.
+        self._known: tuple[Floats, Floats, Floats] | None = None
         self._has_trials = trials is not None
         self._has_offset = bool(rows.offset.any())
         self._is_canonical = family.link == family.canonical
@@ -43,7 +50,10 @@ class GeneralisedLinear(Likelihood):
         key = coefficients.tobytes()
         last = self._last
         if last[0] != key:
-            last = self._last = (key, self.x @ coefficients + self.rows.offset)
+            predictor = self.x @ coefficients
+            if self._has_offset:
+                predictor += self.rows.offset
+            last = self._last = (key, predictor)
         return last[1]
 
     def starts(self, weights: Floats) -> list[Floats]:
@@ -60,8 +70,42 @@ class GeneralisedLinear(Likelihood):
         targets += [np.full(len(offset), link(typical) - shift) for shift in shifts]
         return [target @ self.x / len(offset) for target in targets]
 
+    def fit(self, weights: Floats, start: Floats | None = None) -> Floats:
+        is_costly = self.size >= _COSTLY_COLUMNS and self.x.size >= _COSTLY_ENTRIES
+        if start is None and is_costly and self._is_canonical and not self.is_linear and weights.min() >= 0:
+            start = self._approach(weights)
+        return super().fit(weights, start)
+
+    def _approach(self, weights: Floats) -> Floats | None:
+        """A start at or near the maximum, by the BFGS method, which needs only scores. None if they grow.
+
+        It begins as if all rows told alike, which in an orthonormal basis makes the information a multiple of I.
+        """
+        coefficients = self.starts(weights)[0]
+        inverse = np.eye(self.size) / (weights @ self._expected(self.predictor(coefficients)))
+        score = self.scores(coefficients[None], weights[None])[0]
+        first = np.linalg.norm(score)
+        for _ in range(min(self.size, 30)):
+            step = inverse @ score
+            if np.linalg.norm(step) < _SAME / 4:
+                break
+            coefficients = coefficients + step
+            before, score = score, self.scores(coefficients[None], weights[None])[0]
+            fall = before - score
+            if not (step @ fall > 0 and np.linalg.norm(score) < 2 * first):
+                return None
+            moved = inverse @ fall
+            half = np.outer(step, step * (1 + fall @ moved / (step @ fall)) / 2 - moved) / (step @ fall)
+            inverse += half + half.T
+        return coefficients
+
     def objective(self, coefficients: Floats, weights: Floats) -> float:
-        return float(weighted(weights, self.trials * self.family.kernel(self.y, self.predictor(coefficients))).sum())
+        return float(
+            weighted(weights, self._times_trials(self.family.kernel(self.y, self.predictor(coefficients)))).sum()
+        )
+
+    def _times_trials(self, values: Floats, rows: slice = slice(None)) -> Floats:
+        return values * self.trials[rows] if self._has_trials else values
 
     def _residuals(self, predictor: Floats, rows: slice) -> Floats:
         """The derivative of each row's log-likelihood with respect to its predictor."""
@@ -69,17 +113,17 @@ class GeneralisedLinear(Likelihood):
             residuals = self.y[rows] - self.family.mean(predictor)
         else:
             residuals = self.family.first(self.y[rows], predictor) * self.family.slope(predictor)
-        return residuals * self.trials[rows] if self._has_trials else residuals
+        return self._times_trials(residuals, rows)
 
     def scores(self, coefficients: Floats, weights: Floats) -> Floats:
         if len(weights) == 1:
-            return weighted(weights, self._residuals(self.predictor(coefficients[0]), slice(None))) @ self.x
+            return weighted_totals(weights, self._residuals(self.predictor(coefficients[0]), slice(None)), self.x)
         totals = np.zeros((len(weights), self.size))
         for rows in row_blocks(len(self.y), len(weights)):
             predictor = coefficients @ self.x[rows].T
             if self._has_offset:
                 predictor += self.rows.offset[rows]
-            totals += weighted(weights[:, rows], self._residuals(predictor, rows)) @ self.x[rows]
+            totals += weighted_totals(weights[:, rows], self._residuals(predictor, rows), self.x[rows])
         return totals
 
     def row_scores(self, coefficients: Floats, weights: Floats) -> Floats:
@@ -89,11 +133,13 @@ class GeneralisedLinear(Likelihood):
         """Each row's Fisher information about its predictor."""
         slope = self.family.slope(predictor)
         if self._is_canonical:
-            return self.trials * slope
+            return self._times_trials(slope)
         variance = np.abs(self.family.variance(predictor))
         return self.trials * slope**2 / np.where(variance == 0, np.inf, variance)
 
     def curvature(self, coefficients: Floats, weights: Floats) -> Floats:
+        if self._is_canonical and len(weights) == 1:
+            return self.information(coefficients, weights[0])[None].copy()
         predictor = self.predictor(coefficients)
         if self._is_canonical:
             return cross_products(self.x, weights, self._expected(predictor))
@@ -103,11 +149,24 @@ class GeneralisedLinear(Likelihood):
         return cross_products(self.x, weights, self.trials * observed)
 
     def information(self, coefficients: Floats, weights: Floats) -> Floats:
-        """Fisher's, as in R."""
-        return cross_products(self.x, weights[None], self._expected(self.predictor(coefficients)))[0]
+        """Fisher's, as in R. The last step, the sandwich and the leverages all ask for the same."""
+        known = self._known
+        if known is not None and self._is_canonical:
+            is_near = self.is_linear or np.linalg.norm(coefficients - known[0]) < _SAME
+            if is_near and np.array_equal(weights, known[1]):
+                return known[2]
+        found = cross_products(self.x, weights[None], self._expected(self.predictor(coefficients)))[0]
+        self._known = coefficients.copy(), weights.copy(), found
+        return found
+
+    def known_information(self, coefficients: Floats, weights: Floats) -> Floats:
+        return self.information(coefficients, weights)
 
     def information_roots(self, coefficients: Floats, weights: Floats) -> Floats:
-        return (self.x * np.sqrt(self._expected(self.predictor(coefficients)))[:, None])[None]
+        return self.x[None]
+
+    def information_scales(self, coefficients: Floats) -> Floats:
+        return self._expected(self.predictor(coefficients))
 
     def strays(self, coefficients: Floats, weights: Floats) -> bool:
         if self._is_canonical:

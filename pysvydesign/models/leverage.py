@@ -130,48 +130,68 @@ def _effective_count(trace: Floats, trace_of_square: Floats) -> Floats:
 
 
 class Leverage:
-    def __init__(self, roots: Floats, weights: Floats, units: LeverageUnits, information: Floats | None = None) -> None:
-        """`roots` are a model's `information_roots`, and `information` is their weighted Σ z z', if that is known."""
+    def __init__(
+        self,
+        roots: Floats,
+        weights: Floats,
+        units: LeverageUnits,
+        scales: Floats | float = 1.0,
+        information: Floats | None = None,
+    ) -> None:
+        """From a model's `information_roots`, `information_scales` and `known_information`."""
         self._units = units
         self._count = len(units.stratum)
         self._strata = _Summing(units.stratum, len(units.drawn))
         self._weights = weights
         self._roots = roots.reshape(-1, roots.shape[-1])
-        sizes = np.abs(weights)
-        typical = sizes.sum() / len(sizes)
-        sizes /= typical
-        self._sizes = sizes if len(roots) == 1 else np.tile(sizes, len(roots))
-        self._unit = units.of_row if len(roots) == 1 else np.tile(units.of_row, len(roots))
+        self._scales = scales
+        self._copies = len(roots)
+        typical = np.abs(weights).sum() / len(weights)
+        self._relative_weights = np.abs(weights) / typical
+        self._sizes = self._by_root(self._relative_weights * scales)
+        self._unit = self._by_root(units.of_row)
         if information is None or weights.min() < 0:
             information = cross_products(self._roots, self._sizes[None], typical)[0]
         values, axes = np.linalg.eigh(information / typical)
-        lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
-        self._whiten = axes / lengths
-        self._unwhiten = axes * lengths
+        self._lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+        self._whiten = axes / self._lengths
+        self._unwhiten = axes * self._lengths
 
-        by_row = np.empty(len(self._sizes))
+    def _by_root(self, by_row: Any) -> Any:
+        return by_row if self._copies == 1 else np.tile(by_row, self._copies)
+
+    @cached_property
+    def _traces(self) -> Floats:
+        squares = np.empty(len(self._sizes))
         for block in row_blocks(*self._roots.shape):
             whitened = self._whiten.T @ self._roots[block].T
-            np.einsum("cr,cr->r", whitened, whitened, out=by_row[block])
-        by_row *= self._sizes
-        self._traces = np.bincount(self._unit, by_row, self._count)
+            np.einsum("cr,cr->r", whitened, whitened, out=squares[block])
+        return np.bincount(self._unit, squares * self._sizes, self._count)
 
     @cached_property
     def is_slight(self) -> bool:
         """Whether the PSUs pull too little, in every direction, to need a correction or to cost degrees of freedom.
 
-        Along a direction u, their mean leverage is Σ u'A²u, which is at most u' (Σ tr(A) A) u. That matrix's largest
-        eigenvalue is at least its mean one, and at most that of the matrix with every small trace raised.
+        Along a direction u, their mean leverage is Σ u'A²u, which is at most u' (Σ tr(A) A) u.
         """
-        traces = self._traces
+        if self._count * _SLIGHT <= len(self._whiten):  # the traces add up to the number of coefficients
+            return False
+        # In a model's basis the information is nearly round, so its shortest axis bounds the traces cheaply.
+        squares = np.einsum("rc,rc->r", self._roots, self._roots) * self._sizes
+        bounds = np.bincount(self._unit, squares, self._count) / self._lengths[0] ** 2
+        return (
+            self._is_surely_slight(bounds)
+            or self._is_surely_slight(self._traces)
+            or self._largest_pull(self._traces) < _SLIGHT
+        )
+
+    def _is_surely_slight(self, traces: Floats) -> bool:
+        """With the small traces raised to a floor, only the few units above it need be read."""
         if traces.max() < _SLIGHT:
             return True
-        if traces @ traces >= _SLIGHT * len(self._whiten):
-            return False
         floor = _FLOOR * _SLIGHT
-        if floor + self._largest_pull(np.maximum(traces - floor, 0)) < _SLIGHT:
-            return True
-        return self._largest_pull(traces) < _SLIGHT
+        excess = np.maximum(traces - floor, 0)
+        return bool(4 * np.count_nonzero(excess) < len(excess) and floor + self._largest_pull(excess) < _SLIGHT)
 
     def _largest_pull(self, factors: Floats) -> float:
         """The largest eigenvalue of Σ factor × A, for which only the units that have a factor are read."""
@@ -186,7 +206,7 @@ class Leverage:
     @cached_property
     def _variance(self) -> _UnitMatrices:
         """A score's variance has each weight squared, where the information has it once."""
-        return self._principal(self._sizes**2, np.zeros(self._count, dtype=bool))
+        return self._principal(self._sizes * self._by_root(self._relative_weights), np.zeros(self._count, dtype=bool))
 
     @cached_property
     def _correction(self) -> _UnitMatrices:
@@ -251,7 +271,7 @@ class Leverage:
         of_row = self._units.of_row
         weights = np.abs(self._weights)
         roots = self._roots.reshape(-1, len(weights), self._roots.shape[1])
-        return Leverage(roots, weights / np.bincount(of_row, weights)[of_row], self._units)
+        return Leverage(roots, weights / np.bincount(of_row, weights)[of_row], self._units, self._scales)
 
     def _satterthwaites(self, gradient: Floats) -> Floats:
         directions = gradient @ self._whiten

@@ -50,6 +50,12 @@ def weighted(weights: Floats, values: Floats | float) -> Floats:
     return np.where(weights == 0, 0, product)
 
 
+def weighted_totals(weights: Floats, values: Floats, x: Floats) -> Floats:
+    """`weighted(weights, values) @ x`, which looks for undefined values in the few totals."""
+    totals = (weights * values) @ x
+    return totals if math.isfinite(totals.sum()) else weighted(weights, values) @ x
+
+
 @cache
 def upper_pairs(count: int) -> tuple[Ints, ...]:
     """Each pair of positions once, and each position with itself."""

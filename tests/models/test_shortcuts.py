@@ -75,3 +75,17 @@ def test_leverage_is_slight_exactly_when_its_bound_is(size):
     q = np.linalg.qr(roots)[0]
     bound = np.linalg.eigvalsh(q.T * (q**2).sum(axis=1) @ q)[-1]
     assert leverage.Leverage(roots[None], np.ones(size), units).is_slight == (bound < 0.01)
+
+
+@pytest.mark.parametrize(("family", "strength"), [("binomial", 0.3), ("binomial", 4), ("poisson", 0.4)])
+def test_a_start_found_without_the_information_gives_the_same_fit(family, strength, monkeypatch):
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({"x": rng.normal(size=3000), "g": rng.integers(12, size=3000), "w": rng.uniform(5, 9, 3000)})
+    predictor = strength * frame["x"] - frame["g"] / 10
+    y = rng.poisson(np.exp(predictor)) if family == "poisson" else rng.logistic(size=3000) < predictor
+    design = weighted(frame.assign(y=y))
+    plain = sv.svyglm("y ~ x + factor(g)", design, family=family).confint()
+    monkeypatch.setattr("pysvydesign.models.glm._COSTLY_ENTRIES", 0)
+    np.testing.assert_allclose(sv.svyglm("y ~ x + factor(g)", design, family=family).confint(), plain, atol=1e-9)
+    with pytest.raises(sv.SurveyError, match="Separation"):
+        sv.svyglm("y ~ x + factor(g)", weighted(frame.assign(y=y * (frame["g"] != 3))), family=family)
