@@ -1,5 +1,6 @@
 """What R's users do with fitted models: `regTermTest`, `anova`, `AIC`, `psrsq` and `svypredmeans`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Literal, overload
 
@@ -21,6 +22,16 @@ from pysvydesign.models.term_tests import TESTS, TestMethod
 from pysvydesign.variance.contract import Scope, Total
 from pysvydesign.variance.replicated import ReplicatedScope
 from pysvydesign.variance.tally import Tally
+
+
+class SelfComparing(ABC):
+    """A model of a table's cells, not of rows, which has tests of its own."""
+
+    @abstractmethod
+    def wald_test(self, terms: FormulaLike, *, df: float | None = None) -> Hypothesis: ...
+
+    @abstractmethod
+    def anova(self, other: Any = None, *, method: Any = "LRT", df: float | None = None) -> Hypothesis: ...
 
 
 def _right_side(fit: Fit) -> str:
@@ -85,7 +96,7 @@ def _require_comparable(one: Fit, other: Fit, what: str) -> None:
             f"The models use different rows, {len(one.data):,} and {len(other.data):,}: perhaps a variable that only "
             "one has is missing in some. Fit both to the same rows, with design.subset()."
         )
-    if not _is_same_design(one.scope, other.scope):
+    if not is_same_design(one.scope, other.scope):
         raise SurveyError("The models were fitted to different designs. Fit both to the same one.")
     if not np.array_equal(first.y, second.y):
         raise SurveyError(f"The models differ in their response or its strata, so {what} cannot compare them.")
@@ -95,7 +106,7 @@ def _require_comparable(one: Fit, other: Fit, what: str) -> None:
         raise SurveyError(f"The models differ in their family, so {what} cannot compare them.")
 
 
-def _is_same_design(one: Scope, other: Scope) -> bool:
+def is_same_design(one: Scope, other: Scope) -> bool:
     """For scopes of the same rows. A design that was declared twice is still the same.
 
     Strata, stages, fpc, calibrations and replicates all show in the variance of a variable that has no pattern.
@@ -140,7 +151,7 @@ def _model(fit: Any, function: str) -> ModelEstimates:
 
 @public()
 def regTermTest(
-    fit: ModelEstimates, terms: FormulaLike, *, method: TestMethod = "Wald", df: float | None = None
+    fit: ModelEstimates | SelfComparing, terms: FormulaLike, *, method: TestMethod = "Wald", df: float | None = None
 ) -> Hypothesis:
     """Test that all coefficients of some terms of a model are zero.
 
@@ -175,6 +186,10 @@ def regTermTest(
     (2, 37.0)
     """
     check_choice("method", method, TESTS)
+    if isinstance(fit, SelfComparing):
+        if method != "Wald":
+            raise SurveyError("For a loglinear model's likelihood ratio, drop the terms with update(), and use anova.")
+        return fit.wald_test(terms, df=df)
     if method == "Wald":
         return _model(fit, "regTermTest").wald_test(terms, df=df)
     only = only_fit(_model(fit, "regTermTest"), "A likelihood-ratio test")
@@ -190,9 +205,21 @@ def anova(
 def anova(
     fit: ModelEstimates, other: ModelEstimates, *, method: TestMethod = "LRT", df: float | None = None
 ) -> Hypothesis: ...
+@overload
+def anova(
+    fit: SelfComparing,
+    other: SelfComparing | None = None,
+    *,
+    method: Literal["LRT", "score"] = "LRT",
+    df: float | None = None,
+) -> Hypothesis: ...
 @public()
 def anova(
-    fit: ModelEstimates, other: ModelEstimates | None = None, *, method: TestMethod = "LRT", df: float | None = None
+    fit: ModelEstimates | SelfComparing,
+    other: ModelEstimates | SelfComparing | None = None,
+    *,
+    method: TestMethod | Literal["score"] = "LRT",
+    df: float | None = None,
 ) -> pd.DataFrame | Hypothesis:
     """Test each term of a model after those before it; or test the smaller of two nested models against the larger.
 
@@ -202,7 +229,7 @@ def anova(
         Fitted models. Two must use the same rows, and one must be a special case of the other, though its terms may
         have other names: a line is nested in a spline.
     method
-        `"LRT"` or `"Wald"`, as for `regTermTest`.
+        `"LRT"` or `"Wald"`, as for `regTermTest`. Loglinear models take `"LRT"` or `"score"`.
     df
         The denominator's degrees of freedom, by default the larger model's.
 
@@ -210,6 +237,7 @@ def anova(
     -------
     pandas.DataFrame or Hypothesis
         For one model, a row for each term, with its `statistic`, `df`, `ddf` and `pvalue`. For two, their test.
+        One loglinear model gets the test of its fit.
 
     References
     ----------
@@ -225,7 +253,10 @@ def anova(
     >>> anova(svyglm("api00 ~ meals", design), svyglm("api00 ~ ns(meals, 3)", design)).df[0]
     2
     """
+    if isinstance(fit, SelfComparing):
+        return fit.anova(other, method=method, df=df)
     check_choice("method", method, TESTS)
+    assert method != "score"
     first = only_fit(_model(fit, "anova"), "anova")
     if other is None:
         return _sequential_tests(first, method, df)

@@ -89,7 +89,7 @@ def goodness_of_fit_test(crossed: Crossed, p: Any) -> Hypothesis:
     measured = scope.measure(Total(crossed.tally()))
     size = float(measured.estimate.sum())
     shares = crossed.estimates(1)
-    _check_varies(float(np.sum(shares.record.se**2)) * size)
+    check_varies(float(np.sum(shares.record.se**2)) * size)
     pearson, scale, df = _goodness_of_fit(measured.estimate / size, wanted, measured.covariance(), size)
     below = math.inf
     if crossed.state.robust:
@@ -109,7 +109,7 @@ def rao_scott(crossed: Crossed, table: Floats, covariance: Floats, rows: int, df
         raise SurveyError("Too many cells of the table are empty for this test. Merge categories.") from error
     pearson = _pearson(table, rows)
     trace = float(np.trace(effects))
-    _check_varies(trace / len(effects), _LEAST_DESIGN_EFFECT)
+    check_varies(trace / len(effects), _LEAST_DESIGN_EFFECT)
     if statistic == "Chisq":
         return pearson, len(effects), float(special.chdtrc(len(effects), pearson * len(effects) / trace))
     spread_df = trace**2 / float(np.trace(effects @ effects))
@@ -127,7 +127,7 @@ def rao_scott(crossed: Crossed, table: Floats, covariance: Floats, rows: int, df
     return pearson, (len(effects), below), tail(point, np.linalg.eigvals(effects).real, below)
 
 
-def _check_varies(effect: float, least: float = 1e-12) -> None:
+def check_varies(effect: float, least: float = 1e-12) -> None:
     if not effect > least:
         raise SurveyError("The table's cells have no sampling variance in this design, so there is nothing to test.")
 
