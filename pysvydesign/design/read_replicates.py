@@ -1,7 +1,7 @@
 """Replicate weights that come with a file."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, get_args
 
 import numpy as np
@@ -320,9 +320,7 @@ def _check_groups_agree(columns: list[Floats], main: Floats, frame: pd.DataFrame
     weights = main[rows] * is_varying
     offsets *= is_varying
     chance = max(3, special.stdtrit(count - 1, 1 - 1e-9) / np.sqrt(count))
-    for name in suspects:
-        if (group := _groups_of(frame[name].iloc[rows])) is None:
-            continue
+    for name, group in zip(*_groups_of(frame.iloc[rows, suspects]), strict=True):
         shifts = np.abs(np.bincount(group, offsets))
         is_large = np.bincount(group, is_varying) >= _ENOUGH_ROWS
         for suspect in np.flatnonzero(is_large & (shifts > least * np.bincount(group, weights))):
@@ -333,39 +331,43 @@ def _check_groups_agree(columns: list[Floats], main: Floats, frame: pd.DataFrame
                 )
 
 
-def _shifted_columns(
-    columns: list[Floats], main: Floats, frame: pd.DataFrame, weight_names: set[str]
-) -> list[Hashable]:
+def _shifted_columns(columns: list[Floats], main: Floats, frame: pd.DataFrame, weight_names: set[str]) -> list[int]:
     """Those with a group whose rows' mean replicates lie to one side of their weights. Few rows show that, cheaply."""
     rows = slice(None, None, len(main) // _ROWS_SCREENED + 1)
-    offsets = np.mean([column[rows] for column in columns], axis=0) - main[rows]
+    offsets = np.array([column[rows] for column in columns]).mean(axis=0) - main[rows]
     if np.count_nonzero(np.abs(offsets) > _LEAST_OFFSET * main[rows]) <= np.count_nonzero(main[rows]) / 2:
         return []
+    others = [position for position, name in enumerate(frame.columns.tolist()) if str(name) not in weight_names]
+    positions, groups = _groups_of(frame.iloc[rows].take(others, axis=1).set_axis(others, axis=1))
     squares = offsets * offsets
-    shifted: list[Hashable] = []
-    for name in frame.columns:
-        if str(name) in weight_names or (group := _groups_of(frame[name].iloc[rows])) is None:
-            continue
-        # Four standard errors of a sum whose signs are drawn by lot.
-        if (np.bincount(group, offsets) ** 2 > 16 * np.bincount(group, squares)).any():
-            shifted.append(name)
-    return shifted
+    # Four standard errors of a sum whose signs are drawn by lot.
+    return [
+        position
+        for position, group in zip(positions, groups, strict=True)
+        if (np.bincount(group, offsets) ** 2 > 16 * np.bincount(group, squares)).any()
+    ]
 
 
-def _groups_of(values: pd.Series) -> Ints | None:
-    """A few groups of rows, or None if the column makes none. Missing values are a group of their own."""
-    if values.dtype.kind not in "biuf":
-        if pd.api.types.infer_dtype(values) not in ("string", "categorical", "boolean"):
-            return None
-        codes, labels = pd.factorize(values)
-        return codes + 1 if len(labels) <= _MOST_GROUPS else None
-    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+def _groups_of(table: pd.DataFrame) -> tuple[list[Any], list[Ints]]:
+    """The columns that make a few groups of rows, and those groups. Missing values are a group of their own."""
+    is_number = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
+    names = table.columns[is_number].tolist()
+    numbers = np.ascontiguousarray(table.loc[:, is_number].to_numpy(dtype=float, na_value=np.nan).T)
+    ranked = np.sort(numbers, axis=1)
     is_known = ~np.isnan(numbers)
-    ranked = np.sort(numbers[is_known])
-    cuts = ranked[1:][ranked[1:] != ranked[:-1]]
-    if len(cuts) >= _MOST_GROUPS:
-        cuts = ranked[np.arange(1, 4) * len(ranked) // 4]
-    return (np.searchsorted(cuts, numbers, side="right") + 1) * is_known
+    is_rising = ranked[:, 1:] > ranked[:, :-1]
+    quartiles = np.take_along_axis(ranked, np.outer(is_known.sum(axis=1), [1, 2, 3]) // 4, axis=1)
+    by_quarter = is_known + (numbers[:, None] >= quartiles[..., None]).sum(axis=1, dtype=np.int8)
+    groups = list(by_quarter.astype(np.intp))
+    for few in np.flatnonzero(is_rising.sum(axis=1) < _MOST_GROUPS):
+        groups[few] = (np.searchsorted(ranked[few, 1:][is_rising[few]], numbers[few], side="right") + 1) * is_known[few]
+    for name, values in table.loc[:, ~is_number].items():
+        if pd.api.types.infer_dtype(values) in ("string", "categorical", "boolean"):
+            codes, labels = pd.factorize(values)
+            if len(labels) <= _MOST_GROUPS:
+                names.append(name)
+                groups.append(codes + 1)
+    return names, groups
 
 
 def check_sizes(sizes: Floats, kind: str, combined: bool) -> None:

@@ -78,7 +78,7 @@ def quantile_notes(name: str, values: Floats, scope: Scope, quantiles: Floats) -
     highest = np.fmax.reduce(quantiles, axis=1)
     samples = []
     if scope.domain is not None:
-        is_open = np.zeros(scope.count, dtype=bool)
-        is_open[scope.domain[values > scope.by_row(highest)]] = True
-        samples = [values[scope.members(domain)] for domain in np.flatnonzero(~is_open & (scope.sizes > 0))]
+        largest = np.full(scope.count, -np.inf)
+        np.maximum.at(largest, scope.domain, values)
+        samples = [values[scope.members(domain)] for domain in np.flatnonzero(~(largest > highest) & (scope.sizes > 0))]
     return top_code_notes(name, [values, *samples], QUANTILE_AT_CODE, np.fmax.reduce(highest))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -81,29 +82,40 @@ class Ranking:
 
     order: Ints
     offsets: Ints
+    values: Floats
     shares: Floats  # the running share of the domain's weight, after each row
-    #: The last row of each run of equal values; None if there are no ties.
-    ends: Ints | None
-    steps: Steps
 
     @classmethod
     def of(cls, scope: Scope, values: Floats) -> "Ranking":
         order, ranked = sort_order(values, scope.domain, scope.count)
         offsets = offsets_of(scope.sizes)
-        shares = scope.weights[order]
-        lasts = offsets[1:][scope.sizes > 0] - 1
-        for start, last in zip(offsets[:-1][scope.sizes > 0].tolist(), lasts.tolist(), strict=True):
-            running = shares[start : last + 1]
+        shares = scope.weights.take(order)
+        for start, stop in pairwise(np.unique(offsets).tolist()):
+            running = shares[start:stop]
             np.add.accumulate(running, out=running)
             running /= running[-1]
-        is_end = np.ones(len(ranked), dtype=bool)
-        np.not_equal(ranked[1:], ranked[:-1], out=is_end[:-1])
-        is_end[lasts] = True
-        if is_end.all():
-            return cls(order, offsets, shares, None, Steps(ranked, shares, offsets))
-        ends = np.flatnonzero(is_end)
-        steps = Steps(ranked[ends], shares[ends], np.searchsorted(ends, offsets), np.diff(ends, prepend=-1))
-        return cls(order, offsets, shares, ends, steps)
+        return cls(order, offsets, ranked, shares)
+
+    @cached_property
+    def by_row(self) -> Steps:
+        """A step for each row, even where rows are tied."""
+        return Steps(self.values, self.shares, self.offsets)
+
+    @cached_property
+    def ends(self) -> Ints | None:
+        """The last row of each run of equal values; None if there are no ties."""
+        is_end = np.ones(len(self.values), dtype=bool)
+        np.not_equal(self.values[1:], self.values[:-1], out=is_end[:-1])
+        is_end[self.offsets[self.offsets > 0] - 1] = True
+        return None if is_end.all() else np.flatnonzero(is_end)
+
+    @cached_property
+    def steps(self) -> Steps:
+        ends = self.ends
+        if ends is None:
+            return self.by_row
+        ties = np.diff(ends, prepend=-1)
+        return Steps(self.values[ends], self.shares[ends], np.searchsorted(ends, self.offsets), ties)
 
     def under(self, weights: Floats) -> Steps:
         """The steps under other weights, without sorting again. Values left with no weight drop out."""
@@ -239,6 +251,12 @@ class Empirical(Distribution):
     @property
     def steps(self) -> Steps:
         return self.ranking.steps
+
+    def invert(self, p: Floats) -> Floats:
+        if self.irregular:
+            return super().invert(p)
+        steps = self.ranking.by_row  # whichever of some tied rows reaches p has their value
+        return steps.pick(steps.values, steps.first_reaching(p))
 
     def statistic(self, points: Floats) -> Statistic:
         return Cumulative(bins_of(self.values, points, self.scope), points.shape[-1])

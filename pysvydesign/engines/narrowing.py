@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.core.arrays import Floats, Ints, offsets_of
+from pysvydesign.distribution import quantile_rules
 from pysvydesign.distribution.curve import Empirical, Steps
 from pysvydesign.distribution.quantiles import Robust, Woodruff
 from pysvydesign.engines.declaration import Declaration
@@ -213,6 +214,9 @@ class Narrowed(Empirical):
     @property
     def genuine(self) -> Steps:
         return self._steps
+
+    def invert(self, p: Floats) -> Floats:
+        return quantile_rules.math(self._steps, p)
 
 
 class NarrowedWoodruff(Woodruff):

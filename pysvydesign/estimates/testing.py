@@ -15,6 +15,8 @@ _RAY = np.exp(0.4j * np.pi)  # steeper than 45°, so that the integrand falls aw
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 ALTERNATIVES = get_args(Alternative)
 _LARGEST_T = 1e4
+_CLOSE = 1e-11
+_SECANTS = 8
 
 
 @dataclass(frozen=True)
@@ -134,16 +136,45 @@ def inverted_statistic(
     limits: Callable[[Floats, Floats], tuple[Floats, Floats]], estimate: Floats, null: Floats, df: Any
 ) -> Floats:
     """The critical value at which the null value leaves the interval, with the sign of estimate - null."""
-    inside = np.full(len(estimate), np.arcsinh(_LARGEST_T))
-    outside = np.zeros(len(estimate))
-    for _ in range(40):
-        middle = (inside + outside) / 2
-        critical = np.sinh(middle)
-        level = np.clip(1 - tail(critical, df), 1e-12, 1 - 1e-15)
-        lower, upper = limits(critical, level)
-        excluded = (null < lower) | (null > upper)  # an open limit excludes nothing
-        outside = np.where(excluded, middle, outside)
-        inside = np.where(excluded, inside, middle)
+
+    def beyond(position: Floats) -> Floats:
+        """How far the null value is outside the limits, at the critical value sinh(position)."""
+        critical = np.sinh(position)
+        lower, upper = limits(critical, np.clip(1 - tail(critical, df), 1e-12, 1 - 1e-15))
+        return np.fmax(lower - null, null - upper)  # an open limit excludes nothing
+
+    outside = _by_secants(beyond, np.abs(estimate - null))
+    if outside is None:
+        outside = _by_halving(beyond, len(estimate))
     # No interval for a share holds 0, once a row has been seen.
     statistic = np.sign(estimate - null) * np.where(np.sinh(outside) > 0.99 * _LARGEST_T, np.inf, np.sinh(outside))
     return np.where(np.asarray(df) > 0, statistic, np.nan)
+
+
+def _by_secants(beyond: Callable[[Floats], Floats], at_zero: Floats) -> Floats | None:
+    """Smooth limits are nearly linear in the critical value. None unless that finds every root."""
+    previous = np.zeros(len(at_zero))
+    previous_gap = at_zero
+    critical = np.ones(len(at_zero))
+    for _ in range(_SECANTS):
+        gap = beyond(np.arcsinh(critical))
+        with np.errstate(all="ignore"):
+            step = np.nan_to_num(gap * (critical - previous) / (previous_gap - gap), posinf=0, neginf=0)
+        previous, previous_gap = critical, gap
+        critical = np.clip(critical + step, 0, _LARGEST_T)
+        if (np.abs(step) <= 0.1 * _CLOSE * (1 + critical)).all():
+            root = np.arcsinh(critical)
+            is_root = (beyond(np.maximum(root - _CLOSE, 0)) > 0) & ~(beyond(root + _CLOSE) > 0)
+            return root if is_root.all() else None
+    return None
+
+
+def _by_halving(beyond: Callable[[Floats], Floats], count: int) -> Floats:
+    inside = np.full(count, np.arcsinh(_LARGEST_T))
+    outside = np.zeros(count)
+    while (inside - outside).max(initial=0) > _CLOSE:
+        middle = (inside + outside) / 2
+        excluded = beyond(middle) > 0
+        outside = np.where(excluded, middle, outside)
+        inside = np.where(excluded, inside, middle)
+    return outside

@@ -14,6 +14,7 @@ from pysvydesign.core.arrays import Floats, Ints, compress, group_sums
 Entry: TypeAlias = tuple[int | Ints, Floats | None]
 
 _BLOCK = 4000  # rows
+_CACHED = 32_768  # rows whose products stay in the processor's cache
 _PROBE = 4096  # rows that show whether a variable is continuous
 
 
@@ -122,13 +123,16 @@ class Tally:
             self.entries.add_to(totals, weights, group)
             return totals.T
         for column, amount in self.entries:
-            weighted = weights if amount is None else weights * amount
-            if not isinstance(column, int):
-                np.add.at(totals.reshape(-1), column if group is None else column * count + group, weighted)
-            elif group is None:
-                totals[column] += weighted.sum()
-            else:
-                np.add.at(totals[column], group, weighted)
+            for start in range(0, len(weights), _CACHED):
+                block = slice(start, start + _CACHED)
+                weighted = weights[block] if amount is None else weights[block] * amount[block]
+                if not isinstance(column, int):
+                    key = column[block] if group is None else column[block] * count + group[block]
+                    np.add.at(totals.reshape(-1), key, weighted)
+                elif group is None:
+                    totals[column] += weighted.sum()
+                else:
+                    np.add.at(totals[column], group[block], weighted)
         return totals.T
 
     def cross(self, other: "Tally", weights: Floats, group: Ints | None = None, count: int = 1) -> Floats:
