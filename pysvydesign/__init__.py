@@ -1,13 +1,27 @@
 """Distribution functions, quantiles and densities from complex surveys, with design-based uncertainty."""
 
+from typing import TYPE_CHECKING
+
 from pysvydesign import datasets, results, simulate
 from pysvydesign.cdf.api import svycdf, svyqdiff, svyquantile
 from pysvydesign.comparisons.api import svycdftest, svyranktest, svyttest
 from pysvydesign.comparisons.contrasts import svycontrast, svypairwise
 from pysvydesign.core.errors import SurveyError, SurveyWarning
+from pysvydesign.core.r_names import missing_name
 from pysvydesign.density.api import svydensity, svyhist
 from pysvydesign.density.binned_table import BinnedTable
-from pysvydesign.design.api import stack_designs, svrepdesign, svydesign, svystandardize, twophase
+from pysvydesign.design.api import (
+    as_svrepdesign,
+    calibrate,
+    postStratify,
+    rake,
+    stack_designs,
+    svrepdesign,
+    svydesign,
+    svystandardize,
+    trimWeights,
+    twophase,
+)
 from pysvydesign.design.multiple_frames import multiframe
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.figures.api import svyboxplot, svyplot, svyqqplot
@@ -45,6 +59,8 @@ __all__ = [
     "SurveyError",
     "SurveyWarning",
     "anova",
+    "as_svrepdesign",
+    "calibrate",
     "coef",
     "confint",
     "cv",
@@ -55,7 +71,9 @@ __all__ = [
     "join_files",
     "model_table",
     "multiframe",
+    "postStratify",
     "psrsq",
+    "rake",
     "read_survey",
     "regTermTest",
     "results",
@@ -109,6 +127,7 @@ __all__ = [
     "svytotal",
     "svyttest",
     "svyvar",
+    "trimWeights",
     "twophase",
     "unwtd_count",
     "vcov",
@@ -117,3 +136,8 @@ __all__ = [
     "withReplicates",
     "write_report",
 ]
+
+if not TYPE_CHECKING:  # a checker that saw this would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        raise missing_name(name, __all__)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -56,8 +57,26 @@ def test_examples_on_published_files(shared_data, monkeypatch):
     run(blocks("reading.md", "py"))
 
 
+def calls_beside_r():
+    return [row[1].strip("`") for row in rows("from-r.md") if len(row) == 2 and row[1].startswith("`")]
+
+
 def test_the_python_column_beside_r_runs_and_has_every_function():
-    calls = [row[1].strip("`") for row in rows("from-r.md") if len(row) == 2 and row[1].startswith("`")]
+    calls = calls_beside_r()
     run([*blocks("from-r.md"), *calls])
     shown = set(re.findall(r"sv\.(\w+)", "\n".join(calls)))
     assert {name for name in pysvydesign.__all__ if name.startswith(("sv", "with", "MI"))} <= shown
+
+
+def write_scripts(folder):
+    """Each page's code as a script, for type checkers."""
+    folder.mkdir(parents=True, exist_ok=True)
+    header = "# mypy: allow-untyped-defs, allow-redefinition\n# pyright: reportUnusedExpression=false"
+    for page in PAGES:
+        code = blocks(page, "(?:python|py)") + (calls_beside_r() if page == "from-r.md" else [])
+        name = "page_" + page.removesuffix(".md").replace("-", "_")
+        (folder / f"{name}.py").write_text("\n".join([header, *code]), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    write_scripts(Path(sys.argv[1]))

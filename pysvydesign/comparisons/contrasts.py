@@ -362,7 +362,7 @@ def _contrasted(source: Record, domains: _Domains, contrasts: Any, on_replicates
 @public()
 def svycontrast(
     stat: Estimates,
-    contrasts: ContrastLike | Mapping[str, ContrastLike] | Sequence[str],
+    contrasts: ContrastLike | Mapping[str, ContrastLike | str] | Sequence[str],
     *,
     by: Names = None,
     method: Literal["delta", "replicates"] = "delta",

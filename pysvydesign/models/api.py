@@ -41,7 +41,7 @@ def svyglm(
     formula: FormulaLike,
     design: SurveyDesign,
     *,
-    family: FamilyName = "gaussian",
+    family: FamilyName | str = "gaussian",
     link: families.LinkName | None = None,
     theta: float | None = None,
     offset: FormulaLike | None = None,

@@ -428,7 +428,7 @@ SurveyDesign.replicate_weights SurveyDesign.replication SurveyDesign.subset Surv
 SurveyDesign.trim_weights SurveyDesign.weights TableEstimates.table TwoStage.strata compare describe
 diagnose_poststrata join_files load names schools_design simulate_health_survey svrepdesign svyby svycdf svycdftest
 svychisq svyciprop svycontrast svydesign svyhist svylorenz svypoverty svyqsr svyranktest svytable svytotal svyttest
-svyvar withMI withPV
+svyvar withMI withPV SurveyDesign.pipe as_svrepdesign calibrate postStratify rake trimWeights
 """
 
 

@@ -1,0 +1,167 @@
+"""What a script from R, pandas or polars tries first."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import pysvydesign as sv
+from pysvydesign.core.r_names import INSTEAD
+
+GRADES = pd.CategoricalDtype(["low", "mid", "high", "unseen"], ordered=True)
+COUNTS = {"E": 4421, "H": 755, "M": 1018}
+
+
+@pytest.fixture(scope="module")
+def design():
+    rows = sv.datasets.load("apistrat")
+    rows["grade"] = pd.Categorical.from_codes(rows["snum"] % 3, dtype=GRADES)
+    rows["band"] = pd.cut(rows["meals"], [-1, 9, 50, 100])
+    rows["k"] = rows["dnum"] % 2
+    return sv.svydesign(strata="~stype", weights="~pw", data=rows)
+
+
+def test_rs_functions_are_the_designs_methods(design):
+    margins = [COUNTS, {"No": 2000, "Yes": 4194}]
+    totals = [6194, 3914069]
+    pairs = [
+        (sv.postStratify(design, strata="~awards", population=margins[1]), design.post_stratify("~awards", margins[1])),
+        (sv.rake(design, ["~stype", "~awards"], margins, control={}), design.rake(["~stype", "~awards"], margins)),
+        (sv.calibrate(design, "~api99", pop=totals, calfun="rak"), design.calibrate("~api99", totals, calfun="raking")),
+        (sv.trimWeights(design, 40, 16, strict=True), design.trim_weights(lower=16, upper=40)),
+        (sv.as_svrepdesign(design, "Fay", 0.3, compress=False), design.as_replicate("Fay", rho=0.3)),
+    ]
+    for function, method in pairs:
+        assert sv.svymean("~api00", function).to_frame().equals(sv.svymean("~api00", method).to_frame())
+    with pytest.raises(sv.SurveyError, match="min_size=1"):
+        sv.postStratify(design, "~stype", COUNTS, partial=True)
+    with pytest.raises(sv.SurveyError, match="first argument must be a SurveyDesign"):
+        sv.calibrate("~api99", design)
+
+
+def test_rs_other_names_say_what_to_write():
+    assert not any(hasattr(sv, name) for name in INSTEAD)
+    with pytest.raises(AttributeError, match="margins"):
+        _ = sv.marginpred
+    with pytest.raises(ImportError, match="margins"):
+        from pysvydesign import marginpred  # noqa: F401
+    with pytest.raises(AttributeError, match="svymean"):
+        _ = sv.svymaen
+
+
+def by_pandas():
+    if not hasattr(pd, "col"):
+        pytest.skip("pandas 2 has no col")
+    return pd.col("grade") > "low"
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: lambda data: data["grade"] > "low", by_pandas, lambda: pl.col("grade") > "low"]
+)
+def test_conditions_and_columns_may_be_functions_or_expressions(design, make):
+    inner = design.subset("stype != 'H'")
+    wanted = sv.svymean("~api00", inner.subset("grade != 'low'")).se
+    assert sv.svymean("~api00", inner.subset(make())).se.equals(wanted)
+    assert sv.svymean("~api00", inner, subset=make()).se.equals(wanted)
+    assert sv.svymean("~api00", inner.assign(upper=make()), subset="upper").se.equals(wanted)
+
+
+def test_a_polars_condition_that_is_missing_is_counted(design):
+    gappy = design.assign(x=pl.when(pl.col("stype") != "H").then(pl.col("api00")), one=pl.lit(1))
+    assert gappy.data["one"].sum() == 200
+    assert "50 rows left out" in sv.svymean("~api00", gappy, subset=pl.col("x") != 0).notes[0]
+    with pytest.raises(sv.SurveyError, match="no column 'stipe'"):
+        design.subset(pl.col("stipe") == "E")
+
+
+def test_pipe_puts_the_design_in_its_place(design):
+    assert design.pipe(sv.svyquantile, "~api00", 0.3).se.equals(sv.svyquantile("~api00", design, 0.3).se)
+    assert design.pipe(sv.svyratio, "~api00", denominator="~api99").se.item() > 0
+    assert design.pipe(sv.trimWeights, upper=40).weights.max() == 40
+    assert design.pipe(lambda given, more: given.df + more, 1) == 198
+
+
+RESULTS = {
+    "share": lambda design: sv.svymean("~I(ell > 50)", design, by="~stype", deff=True),
+    "quantile": lambda design: sv.svyquantile("~enroll", design, 0.8, by="~awards"),
+    "table": lambda design: sv.svytable("~grade", design),
+    "odds": lambda design: sv.svyglm("awards ~ meals", design, family="binomial").exponentiated(),
+    "replicates": lambda design: sv.svytotal("~enroll", design.as_replicate(replicates=None), by="~awards"),
+}
+
+
+@pytest.mark.parametrize("factor", [100, np.float64(-0.5)])
+@pytest.mark.parametrize("kind", RESULTS)
+def test_a_result_times_a_number_has_the_same_limits_tests_and_contrasts(design, kind, factor):
+    source = RESULTS[kind](design)
+    scaled = pickle.loads(pickle.dumps(factor * source))
+    assert scaled.estimate.equals(source.estimate * factor)
+    assert_allclose(scaled.vcov(), source.vcov() * factor**2)
+    assert_allclose(scaled.confint(0.9), np.sort(source.confint(0.9) * factor))
+    assert_allclose((scaled / factor).confint(), source.confint())
+    null = 0.9 * source.estimate + 0.01
+    assert_allclose(scaled.test(null * factor)["statistic"], source.test(null)["statistic"] * np.sign(factor))
+    assert scaled.reliability()["flag"].equals(source.reliability()["flag"])
+    assert list(scaled.to_frame()) == list(source.to_frame())
+    assert f"multiplied by {factor:g}" in str(scaled)
+
+    weights = np.zeros(len(source))
+    weights[[0, -1]] = 1, -2
+    wanted = sv.svycontrast(source, weights * factor).to_frame().loc[:, "estimate":]
+    assert_allclose(sv.svycontrast(scaled, weights).to_frame().loc[:, "estimate":], wanted)
+
+
+def test_scaled_results_pool_as_their_sources_and_arrays_stay_arrays(design):
+    shares = [sv.svyciprop(f"~I(y > {cut})", design.assign(y=y)) for y, cut in [("api99", 850), ("api00", 850)]]
+    assert_allclose(sv.MIcombine([share * 100 for share in shares]).confint(), sv.MIcombine(shares).confint() * 100)
+    with pytest.raises(sv.SurveyError, match="different numbers"):
+        sv.MIcombine([shares[0] * 100, shares[1]])
+    for bad in (0, np.nan):
+        with pytest.raises(sv.SurveyError):
+            shares[0] * bad
+    with pytest.raises(TypeError):
+        shares[0] * shares[1]
+    assert_allclose(np.array([2.0]) * shares[0] / shares[0], [2])
+
+
+MODELS = {
+    "glm": lambda design, **by: sv.svyglm("api00 ~ ns(meals, 2) + awards + offset(ell)", design, **by),
+    "ordinal": lambda design, **by: sv.svyolr("cut(api00, 3) ~ meals + awards", design, **by),
+    "quantile": lambda design, **by: sv.svyrq("api00 ~ meals + awards", design, [0.4, 0.6], **by),
+    "cox": lambda design, **by: sv.svycoxph("Surv(api00, ell > 5) ~ meals + strata(awards)", design, **by),
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_predict_takes_the_fitted_rows_and_goes_past_missing_covariates(design, kind):
+    inner = design.subset("snum % 5 > 0")
+    fit = MODELS[kind](inner)
+    whole = fit.predict(inner.data).to_frame()
+    assert fit.predict().to_frame().equals(whole)
+
+    new = inner.data.iloc[:4].assign(meals=lambda rows: rows["meals"].mask([True, False, False, False]))
+    new["awards"] = new["awards"].mask([False, False, True, False])
+    with pytest.warns(sv.SurveyWarning, match="NaN for 2 rows of newdata with a missing"):
+        found = fit.predict(new).to_frame()
+    is_kept = found["row"].isin(new.index[[1, 3]])
+    assert found.loc[~is_kept, "estimate":"upper"].isna().all(axis=None)
+    assert_allclose(found.loc[is_kept, "estimate":"se"], whole[: len(found)].loc[is_kept, "estimate":"se"])
+
+
+def test_each_domains_model_predicts_its_own_rows(design):
+    fit = MODELS["glm"](design, by="~stype")
+    found = fit.predict().to_frame().set_index("row").sort_index()
+    assert_allclose(found["estimate"], fit.fitted())
+    every = fit.predict(design.data).to_frame().set_index(["stype", "row"])
+    assert_allclose(found["se"], every["se"][list(zip(design.data["stype"], found.index, strict=True))])
+
+
+def test_a_cox_curve_goes_past_a_missing_covariate(design):
+    fit = sv.svycoxph("Surv(api00, ell > 5) ~ meals", design)
+    with pytest.warns(sv.SurveyWarning, match="NaN for 1 row"):
+        found = fit.predict(pd.DataFrame({"meals": [np.nan, 20]}), type="curve", at=[600]).estimate
+    wanted = fit.predict(pd.DataFrame({"meals": [20]}), type="curve", at=[600]).estimate.item()
+    assert_allclose(found, [np.nan, wanted])
