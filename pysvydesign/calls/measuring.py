@@ -52,6 +52,7 @@ def context_of(state: State, selection: Selection, facts: dict[str, str], notes:
         design=design_text(state.facts),
         sample=Sampled(state.frame.index, state.design),
         design_df=scope.df,
+        levels=selection.levels,
     )
     if not state.robust:
         return context.cautioning(DominantPSUs(scope))

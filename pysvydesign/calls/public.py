@@ -34,14 +34,19 @@ def public(on_engines: Keep | None = None) -> _Decorator:
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        parameters = inspect.signature(function).parameters
+        signature = inspect.signature(function)
+        parameters = signature.parameters
         defaults = {name: given.default for name, given in parameters.items() if given.default is not given.empty}
         shows_limits = "design" in parameters and "level" in parameters
 
         @functools.wraps(function)
         def call(*args: Any, **arguments: Any) -> Any:
-            if args:  # a function of any number of results, whose arguments have no names
-                return function(*args, **arguments)
+            if args:  # some have no names, and go to the function's *args
+                bound = signature.bind(*args, **arguments)
+                design = bound.arguments.get("design")
+                if isinstance(design, SurveyDesign) and arguments.get("subset") is not None:
+                    bound.arguments["design"] = design.subset(bound.arguments.pop("subset"))
+                return function(*bound.args, **bound.kwargs)
             level = arguments.pop("level", None) if shows_limits else None
             df = arguments.pop("df", None) if shows_limits else None
             design = arguments.get("design")

@@ -82,7 +82,10 @@ def _pairwise_differences(source: Record, adjust: Adjustment) -> Estimates:
         "Contrast": f"of {source.title.lower()}, the second less the first",
         "p-values": f"{_TITLES[method]}; limits are not adjusted",
     }
-    return _tested(derive(source, "Pairwise differences", pairs.layout, facts, estimate, gradients), method)
+    record = derive(source, "Pairwise differences", pairs.layout, facts, estimate, gradients)
+    levels = pd.CategoricalDtype(_labels(source.layout.groups(source.context)).unique())
+    context = replace(record.context, levels=dict.fromkeys(pairs.layout.keys, levels))
+    return _tested(replace(record, context=context), method)
 
 
 def _adjusted(pvalues: Floats, family: Ints, method: str) -> Floats:

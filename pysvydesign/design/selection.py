@@ -1,7 +1,7 @@
 """Chooses the rows and domains of one analysis. Missing values and `by=` are handled here, once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.core.errors import Notes, SurveyError, check_choice, counted, listing
 from pysvydesign.design.state import State
-from pysvydesign.formula.columns import Column, Number, as_number, cross, is_clean, require_defined
+from pysvydesign.formula.columns import Column, Factor, Number, as_number, cross, is_clean, require_defined
 from pysvydesign.formula.terms import Formula, FormulaLike, Term, one_sided, parse, some_terms
 from pysvydesign.variance.contract import Design, Rows, Scope
 
@@ -23,6 +23,8 @@ class Selection:
     #: For each `by` variable, its label in each domain.
     domains: dict[str, pd.Index]
     notes: Notes
+    #: Of the `by` variables and the columns whose categories have an order of their own.
+    levels: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
 
     def values(self, position: int) -> Floats:
         return as_number(self.columns[position]).values
@@ -94,7 +96,9 @@ def select(
         chosen = [column.take(kept) for column in chosen]
         domain = None if domain is None else domain[kept]
     scope = design.recalling(Rows(index, domain if count > 1 else None, count))
-    return Selection(scope, chosen, terms, labels, notes)
+    categorical = [column for column in [*columns, *factors] if isinstance(column, Factor)]
+    levels = {column.name: dtype for column in categorical if (dtype := column.levels) is not None}
+    return Selection(scope, chosen, terms, labels, notes, levels)
 
 
 def require_standardised(state: State, groups: Rows, names: Sequence[str]) -> None:

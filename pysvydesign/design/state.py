@@ -92,8 +92,11 @@ class State:
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        """Reads terms in the design's rows. Calls such as mean(x) see the subset, as in R."""
-        return Evaluator.of_sample(self.frame, self.subset)
+        """Reads terms in the design's rows. Calls such as mean(x) see the subset, and only a second phase, as in R."""
+        seen = self.subset
+        if self.first_phase is not None:
+            seen = (self.first_phase.second_weights != 0) & (True if seen is None else seen)
+        return Evaluator.of_sample(self.frame, seen)
 
     @cached_property
     def weighted(self) -> Ints | None:

@@ -11,7 +11,7 @@ import pandas as pd
 from pysvydesign.core.arrays import Floats, Ints, compress, stable_order
 from pysvydesign.core.errors import Notes, SurveyError, listing
 from pysvydesign.estimates.cautions import Cautions, Check
-from pysvydesign.formula.labels import label_text
+from pysvydesign.formula.labels import in_order, label_text
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import Design, Rows, Scope
 from pysvydesign.variance.influence import Unsaved
@@ -108,6 +108,8 @@ class Context:
     sample: Sampled | None = None
     #: Where `df` are the effective degrees of freedom: the design's own.
     design_df: Floats | None = None
+    #: For frames: the variables whose categories have an order of their own. None is the order of the rows.
+    levels: Mapping[str, pd.CategoricalDtype | None] = field(default_factory=dict)
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -153,6 +155,17 @@ class Context:
             "are NaN, and its standard errors are not to be trusted. Merge it with another domain.",
             np.flatnonzero((self.df <= 0) & (self.n > 0)),
         )
+
+    def in_order(self, labels: dict[str, pd.Index]) -> dict[str, pd.Index]:
+        """Some variables' labels, made to sort as their levels do."""
+        return {
+            name: in_order(column, self.levels[name]) if name in self.levels else column
+            for name, column in labels.items()
+        }
+
+    def with_ordered_domains(self) -> "Context":
+        has_levels = any(name in self.levels for name in self.domains)
+        return replace(self, domains=self.in_order(self.domains)) if has_levels else self
 
     def by_columns(self, domain: Ints, beside: Collection[str] = ()) -> dict[str, Any]:
         """The labels of some domains, for a frame that also has the columns `beside`."""

@@ -12,6 +12,7 @@ from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.core.errors import SurveyError
 from pysvydesign.estimates.covariances import excess_by_domain
 from pysvydesign.estimates.layout import MOST_COVARIANCES, Context, Layout
+from pysvydesign.formula.labels import in_order
 from pysvydesign.variance.contract import Covariance, KnownCovariance
 from pysvydesign.variance.influence import RowInfluence
 from pysvydesign.variance.intervals import Interval, Shape, wald
@@ -118,8 +119,14 @@ class Record:
         return self.covariance if isinstance(self.covariance, DeviationCovariance) else None
 
     def labels(self, *added: str) -> dict[str, Any]:
-        """The columns that label the estimates, named apart from the frame's others and from those `added`."""
-        return self.layout.columns(self.context, (*self.extra, *added))
+        """A frame's columns of labels, which sort as their levels do. They are named apart from those `added`."""
+        layout = self.layout
+        if layout.keys:
+            layout = replace(layout, keys=self.context.in_order(layout.keys))
+        columns = layout.columns(self.context.with_ordered_domains(), (*self.extra, *added))
+        if layout.point_name and layout.points.dtype.kind in "OU":
+            columns[layout.point_name] = in_order(layout.points)
+        return columns
 
     def by_row(self, by_domain: NDArray[Any]) -> NDArray[Any]:
         if len(by_domain) == 1:

@@ -17,6 +17,7 @@ from pysvydesign.design.options import ByRow, Condition
 from pysvydesign.design.selection import select
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.estimates.estimates import Estimates
+from pysvydesign.estimates.rescaled import every_level, with_empty_domains
 from pysvydesign.formula.terms import FormulaLike
 
 VarType: TypeAlias = Literal["se", "ci", "cv", "cvpct", "var"]
@@ -29,12 +30,13 @@ class _TakesBy(Protocol[_Result]):
 
 
 def _stacked_by_subset(
-    analyse: Callable[[SurveyDesign], Any], design: SurveyDesign, by: FormulaLike, na_rm: bool | None
+    analyse: Callable[[SurveyDesign], Any], design: SurveyDesign, by: FormulaLike, na_rm: bool | None, drops_empty: bool
 ) -> pd.DataFrame:
     """Runs a function that knows no domains on each domain's subset, and stacks its frames after their labels."""
     state = state_of(design)
     selection = select(state, [], by, na_rm)
     context = context_of(state, selection, {})
+    shown = context.with_ordered_domains()
     scope = selection.scope
     rows = scope.rows.take(np.arange(len(state.frame)))
     frames = []
@@ -46,18 +48,37 @@ def _stacked_by_subset(
         except SurveyError as error:
             raise SurveyError(f"In {context.describe(domain)}: {error}") from error
         frame = result.to_frame() if hasattr(result, "to_frame") else pd.DataFrame({"estimate": np.ravel(result)})
-        labels = pd.DataFrame(context.by_columns(np.full(len(frame), domain), frame.columns))
+        labels = pd.DataFrame(shown.by_columns(np.full(len(frame), domain), frame.columns))
         frames.append(pd.concat([labels, frame.reset_index(drop=True)], axis=1))
-    return pd.concat(frames, ignore_index=True)
+    stacked = pd.concat(frames, ignore_index=True)
+    if drops_empty:
+        return stacked
+    grid = pd.MultiIndex.from_product(list(context.in_order(every_level(context)).values()), names=list(labels))
+    return grid.to_frame(index=False).merge(stacked, how="left")
 
 
 @overload
 def svyby(
-    formula: FormulaLike, by: _Domains, design: SurveyDesign, FUN: _TakesBy[_Result], **options: Any
+    formula: FormulaLike,
+    by: _Domains,
+    design: SurveyDesign,
+    FUN: _TakesBy[_Result],
+    *args: object,
+    drop_empty_groups: Literal[True] = True,
+    **options: object,
 ) -> _Result: ...
 @overload
 def svyby(
-    formula: FormulaLike, by: _Domains, design: SurveyDesign, FUN: Callable[..., object], **options: Any
+    formula: FormulaLike, by: _Domains, design: SurveyDesign, FUN: _TakesBy[Estimates], *args: object, **options: object
+) -> Estimates: ...
+@overload
+def svyby(
+    formula: FormulaLike,
+    by: _Domains,
+    design: SurveyDesign,
+    FUN: Callable[..., object],
+    *args: object,
+    **options: object,
 ) -> pd.DataFrame: ...
 @public()
 def svyby(
@@ -65,12 +86,13 @@ def svyby(
     by: _Domains,
     design: SurveyDesign,
     FUN: Callable[..., object],
-    *,
+    *args: object,
     vartype: VarType | Sequence[VarType] = "se",
+    drop_empty_groups: bool = True,
     subset: Condition | None = None,
     **options: object,
 ) -> object:
-    """`FUN(formula, design, by=by, **options)`, in R's order of arguments. `vcov()` covers all the domains.
+    """`FUN(formula, design, *args, by=by, **options)`, in R's order of arguments. `vcov()` covers all the domains.
 
     A function without `by=`, such as a test or your own, is run on each domain's subset, and its results'
     frames are stacked.
@@ -85,9 +107,12 @@ def svyby(
         A function such as `svymean`.
     vartype
         One or a list of `"cv"`, `"cvpct"` and `"var"`, which add those columns. `"se"` and `"ci"` are always there.
+    drop_empty_groups
+        False shows every combination of the levels, with NaN where it has no rows. The result is then plain
+        `Estimates`, without the methods of a curve or a model.
     subset
         Restricts the analysis to some rows, as `design.subset` does.
-    **options
+    *args, **options
         Passed on to `FUN`.
 
     Returns
@@ -105,7 +130,7 @@ def svyby(
     >>> svyby("~api00", "~stype", datasets.schools_design(), svyratio, denominator="~api99").vcov().shape
     (3, 3)
     """
-    if not callable(FUN) or by is None:
+    if not callable(FUN) or by is None or not isinstance(design, SurveyDesign):
         raise SurveyError(
             'svyby takes a formula, the domains as in "~region", the design, and a function such as svymean.'
         )
@@ -117,12 +142,18 @@ def svyby(
         design = design.assign(**by)
         by = list(by)
     if "by" in inspect.signature(FUN).parameters:
-        result = FUN(formula, design=design, by=by, **options)
+        result = design.pipe(FUN, formula, *args, by=by, **options)
         _add_vartypes(result, vartype)
-        return result
+        if drop_empty_groups:
+            return result
+        if not isinstance(result, Estimates) or not result.record.context.domains:
+            raise SurveyError("drop_empty_groups=False needs estimates by domain, such as svymean gives.")
+        return with_empty_domains(result)
     _add_vartypes(None, vartype)
     na_rm = options.get("na_rm") is None or bool(options["na_rm"])
-    return _stacked_by_subset(lambda domain: FUN(formula, domain, **options), design, by, na_rm)
+    return _stacked_by_subset(
+        lambda domain: FUN(formula, domain, *args, **options), design, by, na_rm, drop_empty_groups
+    )
 
 
 def _add_vartypes(result: Any, vartype: Any) -> None:

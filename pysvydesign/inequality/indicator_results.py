@@ -159,6 +159,7 @@ class _Joined:
             gaps_explained=True,
             footprint=None,
             design_df=None,
+            levels={**first.levels, "group": None},
         )
 
     def record(self, title: str, covariance: Covariance) -> Record:

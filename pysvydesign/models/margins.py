@@ -171,6 +171,7 @@ class Grouping:
         df = scope.precision.df if context.robust else scope.df
         notes = (*context.notes, *state.notes[len(fit.state.notes) :], *selection.notes)
         context = replace(context, domains=labels, df=df, n=scope.respondents, notes=notes)
+        context = replace(context, levels={**context.levels, **selection.levels})
         context = replace(context, footprint=Footprint.of(scope)).doubting_thin_domains()
         if fit.df is not None:
             context = replace(context, df=replaced_df(df, fit.df))

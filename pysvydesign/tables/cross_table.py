@@ -20,7 +20,7 @@ from pysvydesign.estimates.layout import apart_from
 from pysvydesign.estimates.pooling import fullest, require_same
 from pysvydesign.estimates.printing import Marks, design_note, limits_note, tidy_table, users_text
 from pysvydesign.formula.columns import Factor
-from pysvydesign.formula.labels import label_text
+from pysvydesign.formula.labels import in_order, label_text
 from pysvydesign.formula.terms import FormulaLike, some_terms
 from pysvydesign.report import Cell, Exportable, Format, Heading, Table
 from pysvydesign.report.exportable import Thresholds
@@ -94,12 +94,12 @@ class CrossTable(Exportable):
 
     def _labelled(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         parts = []
+        levels = [in_order(np.fromiter([*categories, "Total"], dtype=object)) for categories in self._categories]
         for block, frame in zip(self._blocks, frames, strict=True):
             part = frame.loc[:, "estimate":].copy()
             for axis, places in enumerate((block.row, block.column)):
-                labels = [*self._categories[axis], "Total"]
                 name = self._names[axis] + "_by" * (self._names[axis] in part)
-                part.insert(axis, name, pd.Series([labels[place] for place in places], dtype=object))
+                part.insert(axis, name, levels[axis].take(places))
             parts.append(part)
         return pd.concat(parts, ignore_index=True)
 

@@ -11,7 +11,7 @@ from pysvydesign.core.errors import SurveyError, check_choice
 from pysvydesign.core.summary import Summary
 from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.estimates.printing import Marks, design_note, limits_note, users_text
-from pysvydesign.formula.labels import label_text
+from pysvydesign.formula.labels import in_order, label_text
 from pysvydesign.formula.matrix import INTERCEPT, parts_of
 from pysvydesign.models.results import ModelEstimates
 from pysvydesign.report import Cell, Exportable, Format, Heading, Table, decimals_for
@@ -125,7 +125,8 @@ class ModelTable(Exportable):
             for (term, category), row in column.rows.items():
                 keys = {"model": column.name, "term": term, "level": category, "reference": row is None}
                 records.append(keys | ({} if row is None else numbers.iloc[row].to_dict()))
-        return pd.DataFrame(records, columns=["model", "term", "level", "reference", *_NUMBERS])
+        frame = pd.DataFrame(records, columns=["model", "term", "level", "reference", *_NUMBERS])
+        return frame.assign(level=in_order(frame["level"].to_numpy(dtype=object)))
 
     def summary(self) -> Summary:
         """The table."""

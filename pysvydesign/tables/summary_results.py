@@ -24,7 +24,7 @@ from pysvydesign.estimates.pooling import (
 )
 from pysvydesign.estimates.printing import Marks, design_note, users_text
 from pysvydesign.estimates.reliability import LEVEL, Judged, assess
-from pysvydesign.formula.labels import label_text
+from pysvydesign.formula.labels import in_order, label_text
 from pysvydesign.report import Cell, Exportable, Format, Heading, Table, decimals_for
 from pysvydesign.report.exportable import Labels, Thresholds
 from pysvydesign.report.table import number_text
@@ -209,8 +209,8 @@ class SummaryTable(Exportable):
     def _keys(self) -> dict[str, Any]:
         return {
             "variable": self._repeated([variable.name for variable in self._variables]),
-            "category": pd.Series(self._stacked("category", object), dtype=object),
-            "group": pd.Series([self._groups[place][0] for place in self._stacked("place")], dtype=object),
+            "category": in_order(self._stacked("category", object)),
+            "group": in_order(np.fromiter((self._groups[place][0] for place in self._stacked("place")), dtype=object)),
         }
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """What a script from R, pandas or polars tries first."""
 
+import io
 import pickle
 
 import numpy as np
@@ -165,3 +166,80 @@ def test_a_cox_curve_goes_past_a_missing_covariate(design):
         found = fit.predict(pd.DataFrame({"meals": [np.nan, 20]}), type="curve", at=[600]).estimate
     wanted = fit.predict(pd.DataFrame({"meals": [20]}), type="curve", at=[600]).estimate.item()
     assert_allclose(found, [np.nan, wanted])
+
+
+def test_svyby_passes_unnamed_arguments_on(design):
+    found = sv.svyby("~api00", "~stype", design, sv.svyquantile, [0.2, 0.7], subset="k == 1")
+    assert found.se.equals(sv.svyquantile("~api00", design, [0.2, 0.7], by="~stype", subset="k == 1").se)
+    ratios = sv.svyby("~api00", "~stype", design, sv.svyratio, "~api99")
+    assert ratios.se.equals(sv.svyratio("~api00", "~api99", design, by="~stype").se)
+    stacked = sv.svyby("~api00", "~stype", design, lambda formula, part, more: len(part.data) + more, 1)
+    assert stacked["estimate"].tolist() == [101, 51, 51]
+
+
+@pytest.mark.parametrize(("function", "args"), [(sv.svytotal, ()), (sv.svyquantile, ([0.4, 0.6],))])
+def test_svyby_keeps_empty_groups_when_asked(design, function, args):
+    call = ("~api00", "~grade + k", design.subset("grade != 'low' | k == 1"), function, *args)
+    plain = sv.svyby(*call)
+    full = sv.svyby(*call, drop_empty_groups=False)
+    frame = full.to_frame()
+    assert frame[["grade", "k"]].drop_duplicates().to_numpy().tolist() == [
+        [grade, k] for grade in GRADES.categories for k in (0, 1)
+    ]
+    is_empty = frame["n"] == 0
+    assert frame.loc[is_empty, "estimate":"upper"].isna().all(axis=None)
+    assert frame[~is_empty].reset_index(drop=True).equals(plain.to_frame())
+    assert_allclose(full.vcov().to_numpy()[np.ix_(~is_empty, ~is_empty)], plain.vcov())
+    assert "3 groups without sampled rows" in str(full)
+
+
+def test_stacked_frames_keep_empty_groups_too(design):
+    found = sv.svyby("~api00", "~grade", design, lambda formula, part: 1.0, drop_empty_groups=False)
+    assert found["grade"].dtype == GRADES
+    assert_allclose(found["estimate"], [1, 1, 1, np.nan])
+
+
+FRAMES = {
+    "domains": ("grade", lambda design: sv.svycdf("~api00", design, by="~k + grade", at=[600, 700])),
+    "categories": ("category", lambda design: sv.svymean("~grade + api00 + factor(k) + I(k == 1) + band", design)),
+    "table": ("grade", lambda design: sv.svytable("~grade + band", design)),
+    "crosstab": ("grade", lambda design: sv.svycrosstab("~grade + k", design)),
+    "summary": ("category", lambda design: sv.svysummary("~grade + api00 + I(k == 1) + band", design, by="~k")),
+    "summary's groups": ("group", lambda design: sv.svysummary("~api00", design, by="~grade")),
+    "indicators": ("group", lambda design: sv.svyindicators("~api00", design, measures="mean", by=["~grade", "~k"])),
+    "margins": ("grade", lambda design: sv.svyglm("api00 ~ grade + band", design).margins("~grade")),
+    "margins by": ("grade", lambda design: sv.svyglm("api00 ~ awards", design).margins("~awards", by="~grade")),
+    "chances": (
+        "category",
+        lambda design: sv.svymultinom("factor(grade, levels=c('low', 'mid', 'high')) ~ meals", design).predict(),
+    ),
+    "pairs": ("second", lambda design: sv.svypairwise(sv.svymean("~api00", design, by="~grade"))),
+    "pooled": ("grade", lambda design: sv.withMI([design] * 2, lambda one: sv.svymean("~band", one, by="~grade"))),
+    "percent": ("grade", lambda design: sv.svymean("~awards", design, by="~grade + band") * 100),
+    "model table": ("level", lambda design: sv.model_table(sv.svyglm("api00 ~ grade", design))),
+}
+
+
+@pytest.mark.parametrize("kind", FRAMES)
+def test_frames_keep_the_order_of_levels_and_convert(design, kind):
+    column, make = FRAMES[kind]
+    frame = make(design).to_frame()
+    for table in (frame, pd.read_parquet(io.BytesIO(frame.to_parquet()))):
+        grades = [label for label in table[column].sort_values().unique() if label in GRADES.categories]
+        assert grades in (["low", "mid", "high"], ["mid", "high"])
+    assert pl.from_pandas(frame).shape == frame.shape
+
+
+def test_labels_that_are_equal_in_python_stay_apart(design):
+    found = sv.svymean("~factor(k) + I(k == 1)", design).to_frame()["category"]
+    assert found.tolist() == ["0", "1", "False", "True"]
+    assert sv.svymean("~factor(k)", design, by="~dnum > 300").to_frame()["category"].tolist() == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("term", ["scale(meals)", "bs(meals, df=4)", "poly(meals, 3)", "I(meals - median(meals))"])
+def test_terms_learn_from_the_second_phase(term):
+    rows = sv.datasets.load("apisrs")
+    both = sv.twophase(["~1", "~1"], strata=[None, "~stype"], subset="snum % 2 == 0", data=rows).subset("ell > 1")
+    alone = sv.SurveyDesign(both.data.assign(w=both.weights).query("w > 0"), weights="~w")
+    assert_allclose(sv.svyglm(f"api00 ~ {term}", both).estimate, sv.svyglm(f"api00 ~ {term}", alone).estimate)
+    assert both.assign(bin="cut(api99, 3)").data["bin"].notna().all()
