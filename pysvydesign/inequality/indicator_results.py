@@ -351,7 +351,7 @@ class IndicatorEstimates(Estimates):
         words = form.names({**self.record.context.labels, **titles})
         is_usual = form.rows is None and form.columns is None
         if is_usual:
-            frame.loc[frame["breakdown"] == TOTAL, "group"] = ""
+            frame["group"] = frame["group"].astype(object).mask(frame["breakdown"] == TOTAL, "")
             if frame["breakdown"].nunique() == 1:
                 frame["breakdown"] = ""
         for name in ("measure", "breakdown"):

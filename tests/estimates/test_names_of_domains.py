@@ -26,7 +26,7 @@ FRAMES = {
 def test_a_domain_with_the_name_of_any_column_gets_a_suffix(frame_of):
     expected = frame_of(DESIGN, "~stype")
     for name in expected.columns[1:]:
-        found = frame_of(DESIGN.assign(**{name: "stype"}), [name])
+        found = frame_of(DESIGN.assign(**{name: DESIGN.data["stype"]}), [name])
         pd.testing.assert_frame_equal(found, expected.rename(columns={"stype": f"{name}_by"}))
 
 

@@ -132,7 +132,7 @@ def test_cross_tables_agree_with_r(percent):
     table = svycrosstab("~race + region", nhanes(), percent=percent)
     frame = table.to_frame()
     assert flat(frame[LIMITS][:12]) == from_r(percent)
-    black_south = frame.query("race == 2 & region == 3").iloc[0]
+    black_south = frame.query("race == '2' & region == '3'").iloc[0]
     assert table.formatted().rows[1][3].text.startswith(f"{100 * black_south['estimate']:.1f} (")
     assert black_south["count"] == len(load("nhanes2").query("race == 2 & region == 3"))
 
