@@ -283,7 +283,7 @@ def svysmooth(
     --------
     >>> from pysvydesign import datasets, svysmooth
     >>> svysmooth("api00 ~ meals", datasets.schools_design(), at=[20, 50, 80]).estimate.round().tolist()
-    [760.0, 667.0, 576.0]
+    [737.0, 666.0, 527.0]
     """
     check_choice("method", method, ("locpoly", "quantreg"))
     if method == "locpoly" and (quantile is not None or df is not None):

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 FEWEST_ROWS = 10
 _MOST_PIECES = 24
-_UNDERSMOOTHING = 0.7  # a spline flattens a sharp bend too, so the plug-in is too wide there
 _NEIGHBOURS = 20  # rows that a default bandwidth must have within twice itself
 _REACH = 6  # bandwidths, beyond which the kernel is nothing
 _KNOTS_IN_BANDWIDTH = 4
@@ -118,7 +117,8 @@ def _plain_bandwidth(cloud: Cloud) -> tuple[float, float]:
 def _narrowing(cloud: Cloud, points: Floats, plain: float) -> Floats:
     """At each point, the plug-in (σ² / (2 √π n f m''²))^(1/5) over the plain bandwidth, if that is below 1.
 
-    m is a flexible spline. Its squared bend is averaged near the point, less twice what noise alone would give.
+    m is a flexible spline. Its squared bend, beyond what noise would give, is averaged near the point. Some noise
+    remains, which errs towards less bias.
     """
     splines = _splines(cloud, 4 * _plain_pieces(cloud))
     weights = np.abs(cloud.weights)
@@ -131,10 +131,10 @@ def _narrowing(cloud: Cloud, points: Floats, plain: float) -> Floats:
     squares = np.add.reduceat((weights * residuals) ** 2, starts)
     bends = splines(x, nu=2) @ pulls
     near = np.exp(-0.5 * np.minimum(((points[:, None] - x) / plain) ** 2, 200))
-    bending = near @ (sums * ((bends @ y) ** 2 - 2 * bends**2 @ squares)) * (near @ sums)
+    bending = near @ (sums * np.maximum((bends @ y) ** 2 - bends**2 @ squares, 0)) * (near @ sums)
     # σ² / (n f) is √(2 π) h Σ K w² e² / (Σ K w)².
-    ratio = divide(near @ squares, np.sqrt(2) * plain**4 * np.maximum(bending, 0))
-    return np.fmin(_UNDERSMOOTHING * ratio**0.2, 1)
+    ratio = divide(near @ squares, np.sqrt(2) * plain**4 * bending)
+    return np.fmin(ratio**0.2, 1)
 
 
 def default_bandwidths(cloud: Cloud, points: Floats) -> Floats:

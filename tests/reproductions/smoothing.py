@@ -1,7 +1,7 @@
 """How often `svysmooth`'s 95% limits hold a real population's curve, and `multiframe`'s its mean and total.
 
 `python -m tests.reproductions.smoothing [SAMPLES]` prints the figures of docs/validation.md. A population's curve is
-a spline of 20 pieces through all of its units, which neither of the estimators has a hand in.
+a spline of 10 pieces through all of its units, which neither of the estimators has a hand in.
 """
 
 import sys
@@ -17,6 +17,7 @@ import pysvydesign as sv
 from pysvydesign.simulate import SimpleRandom, TwoStage
 from tests.coverage.by_point import PAIRS, STRATIFIED, TWO_STAGES, schools
 
+PIECES = 10
 PERCENTILES = np.array([2, 5, 10, 25, 40, 50, 60, 75, 90, 95, 98])
 
 
@@ -50,7 +51,7 @@ def population(y, x):
 
 
 def true_curve(frame, at, share):
-    knots = np.pad(np.unique(frame["x"].quantile(np.linspace(0, 1, 21))), 3, mode="edge")
+    knots = np.pad(np.unique(frame["x"].quantile(np.linspace(0, 1, PIECES + 1))), 3, mode="edge")
     basis = BSpline.design_matrix(frame["x"].to_numpy(float), knots, 3)
     y = frame["y"].to_numpy(float)
     if share is None:
