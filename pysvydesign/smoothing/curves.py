@@ -289,6 +289,8 @@ class SmoothCurves(Statistic):
         self.tally = Tally(entries, max(curve.width for curve in curves.values()))
 
     def _by_domain(self, totals: Floats, domain: Ints, find: Callable[[int, Floats], Floats]) -> Floats:
+        if self.scope.count == 1:
+            return find(0, totals)
         found = np.zeros((*totals.shape[:-1], self.known.shape[1]))
         order = np.argsort(domain, kind="stable")
         bounds = offsets_of(np.bincount(domain))
@@ -304,7 +306,9 @@ class SmoothCurves(Statistic):
     def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
         def moved(each: int, part: Floats) -> Floats:
             curve = self.curves[each]
-            return np.tensordot(part, curve.slopes(totals[each, : curve.width]), 1)
+            return (part.reshape(-1, curve.width) @ curve.slopes(totals[each, : curve.width])).reshape(
+                *part.shape[:-1], -1
+            )
 
         return self._by_domain(changes, domain, moved)
 

@@ -18,7 +18,7 @@ smooth <- lapply(designs, function(design) {
   mean <- svysmooth(api00 ~ meals, design, bandwidth = 12, ngrid = 20001)[[1]]
   density <- svysmooth(~api00, design, bandwidth = 30, ngrid = 20001)[[1]]
   quantile <- svysmooth(api00 ~ meals, design, method = "quantreg", quantile = 0.7, df = 5)[[1]]
-  at <- c(3, 10, 35, 60, 100)
+  at <- c(min(apiclus1$meals), 10, 35, 60, max(apiclus1$meals))
   list(
     at = at, mean = approx(mean$x, mean$y, at, rule = 2)$y, line = sapply(at, line_at, design),
     density = approx(density$x, density$y, c(550, 650, 750))$y,
@@ -52,7 +52,7 @@ parts <- lapply(designs, function(design) {
 })
 
 nhanes2 <- read.csv("../../pysvydesign/datasets/data/nhanes2.csv.gz")
-# With nest = TRUE, R would sort the strata as text.
+nhanes2$stratid <- nhanes2$stratid + 100  # R sorts the strata as text
 nhanes2$psu <- 10 * nhanes2$stratid + nhanes2$psuid
 paired <- svydesign(~psu, strata = ~stratid, weights = ~finalwgt, data = nhanes2[order(nhanes2$psu), ])
 sylvester <- Reduce(kronecker, rep(list(matrix(c(1, 1, 1, -1), 2)), 6))
