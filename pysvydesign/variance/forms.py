@@ -12,6 +12,8 @@ from pysvydesign.core.arrays import Bools, Floats, Ints, compress, divide, group
 _LEAST_FOR_PRODUCT = 100_000  # entries
 _LEAST_BLOCKED = 100_000
 _BLOCK = 32_768
+_MOST_FILL = 16  # dense entries for each sparse one
+_MOST_FILLED = 1_000_000
 
 
 # Matrices of totals have a row for each unit of the last stage, and are dense or scipy-sparse.
@@ -86,6 +88,13 @@ def _weighted_squares(scale: Floats, totals: Any) -> Floats:
 
 
 def _weighted_products(scale: Floats, totals: Any) -> Floats:
+    if not isinstance(totals, np.ndarray):
+        totals = totals.tocsr()
+        used = np.flatnonzero(totals.indptr[1:] != totals.indptr[:-1])
+        # One domain's totals often fill their few rows, and then a dense product is much the faster.
+        if len(used) * totals.shape[1] <= min(_MOST_FILL * totals.nnz, _MOST_FILLED):
+            scale = scale[used]
+            totals = totals[used].toarray()
     return dense(totals.T @ (totals * scale[:, None]))
 
 
