@@ -86,7 +86,7 @@ class Quotient(Statistic):
 
     def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
         """d(A / B) = (dA - (A / B) dB) / B."""
-        used = np.arange(len(totals))
+        used: Ints = np.arange(len(totals))
         place = domain
         if len(domain) < len(totals):  # a few domains must not pay for all
             used, place = domain, np.arange(len(domain))
