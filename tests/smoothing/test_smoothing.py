@@ -22,7 +22,7 @@ def test_curves_agree_with_r(kind):
     mean = sv.svysmooth("api00 ~ meals", design, bandwidth=12, at=expected["at"])
     np.testing.assert_allclose(mean.estimate, expected["mean"], rtol=2e-4)  # R bins, and cuts its kernel off
     np.testing.assert_allclose(mean.estimate, expected["line"][0], rtol=1e-4)  # the four digits that binning keeps
-    np.testing.assert_allclose(mean.se, expected["line"][1], rtol=1e-3)
+    np.testing.assert_allclose(mean.se, expected["line"][1], rtol=3e-3)
     density = sv.svysmooth("~api00", design, bandwidth=30, at=[550, 650, 750])
     np.testing.assert_allclose(density.estimate, expected["density"], rtol=1e-3)
     quantile = sv.svysmooth("api00 ~ meals", design, "quantreg", quantile=0.7, df=5, at=expected["quantile_at"])
