@@ -38,11 +38,15 @@ from pysvydesign.means.api import svyciprop, svycorr, svymean, svyratio, svytota
 from pysvydesign.means.diagnosis import diagnose_poststrata
 from pysvydesign.models.api import svyglm, svymultinom, svyolr, svyrq
 from pysvydesign.models.comparison import AIC, anova, psrsq, regTermTest, svypredmeans
+from pysvydesign.models.instruments import svyivreg
+from pysvydesign.models.mle import svymle
+from pysvydesign.models.nls import svynls
 from pysvydesign.report.document import write_report
 from pysvydesign.small_area.api import svydomaincdf
 from pysvydesign.small_area.area_level import svyfh
 from pysvydesign.smoothing.api import svysmooth
 from pysvydesign.survival.api import svycoxph, svykm, svylogrank
+from pysvydesign.survival.survreg import svysurvreg
 from pysvydesign.tables.api import svychisq, svygofchisq, svytable
 from pysvydesign.tables.cross_table import svycrosstab
 from pysvydesign.tables.model_table import model_table
@@ -102,11 +106,14 @@ __all__ = [
     "svyhist",
     "svyindicators",
     "svyinequality",
+    "svyivreg",
     "svykm",
     "svylogrank",
     "svylorenz",
     "svymean",
+    "svymle",
     "svymultinom",
+    "svynls",
     "svyolr",
     "svypairwise",
     "svyplot",
@@ -123,6 +130,7 @@ __all__ = [
     "svystandardize",
     "svystat",
     "svysummary",
+    "svysurvreg",
     "svytable",
     "svytotal",
     "svyttest",

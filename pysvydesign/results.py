@@ -14,6 +14,7 @@ from pysvydesign.inequality.indicator_results import IndicatorEstimates
 from pysvydesign.means.diagnosis import Diagnosis
 from pysvydesign.means.results import TotalRatioEstimates
 from pysvydesign.models.glm_results import GLMEstimates
+from pysvydesign.models.mle import LikelihoodEstimates
 from pysvydesign.models.predictions import PredictedEstimates
 from pysvydesign.models.ratios import RatioEstimates
 from pysvydesign.models.results import ModelEstimates
@@ -25,6 +26,7 @@ from pysvydesign.small_area.results import DomainEstimates, DomainLorenzEstimate
 from pysvydesign.smoothing.api import SmoothEstimates
 from pysvydesign.survival.cox_results import CoxEstimates
 from pysvydesign.survival.results import SurvivalEstimates
+from pysvydesign.survival.survreg import SurvregEstimates
 from pysvydesign.tables.cross_table import CrossTable
 from pysvydesign.tables.crossing import TableEstimates
 from pysvydesign.tables.model_table import ModelTable
@@ -50,6 +52,7 @@ __all__ = [
     "GapParts",
     "Hypothesis",
     "IndicatorEstimates",
+    "LikelihoodEstimates",
     "LorenzEstimates",
     "ModelEstimates",
     "ModelTable",
@@ -61,6 +64,7 @@ __all__ = [
     "SmoothEstimates",
     "SummaryTable",
     "SurvivalEstimates",
+    "SurvregEstimates",
     "Table",
     "TableEstimates",
     "TotalRatioEstimates",

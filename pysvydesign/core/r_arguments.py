@@ -50,11 +50,15 @@ def _alpha(level: Any) -> Any:
 
 
 _MEANS = "svymean svytotal svyratio svyvar svyciprop svycorr svyquantile"
-_MODELS = "svyglm svyolr svymultinom svyrq svycoxph"
+_MODELS = "svyglm svyolr svymultinom svyrq svycoxph svymle svysurvreg svynls svyivreg"
 _TESTS = "svychisq svygofchisq svyttest svyranktest svycdftest"
 _ADJUSTMENTS = "calibrate post_stratify rake trim_weights"
 _CONVERGES = Harmless("The iterations go on until they converge, or else stop with an error.")
 _STORAGE = Harmless("It concerns R's storage, printing or speed.")
+_BELL_MCCAFFREY = (
+    'Leave it out: the default, inference="robust", corrects the limits for leverage and has Bell and McCaffrey\'s '
+    "degrees of freedom. Its limits differ from R's, since they rest on the jackknife's error."
+)
 _KEPT = Harmless("Every result keeps what it needs for errors, covariances and contrasts.")
 
 #: The functions, the arguments, and what becomes of them. "*" is every function. The first match counts, and an
@@ -114,8 +118,9 @@ TABLE: list[tuple[str, str, Rule]] = [
     (_MODELS, "rescale", Harmless("The scale of the weights changes no coefficient and no error.")),
     (_MODELS, "control maxit epsilon", _CONVERGES),
     (_MODELS, "na_action", Refused("Rows with a missing value leave the fit, unless na_rm=False.", ("na.omit",))),
-    (_MODELS, "std_errors", Refused('For Bell and McCaffrey\'s errors, pass inference="robust".', ("linearized",))),
-    (_MODELS, "degf", Refused('Pass inference="robust", or a number as df=.', (False,))),
+    ("svymle svynls", "method algorithm trace", _CONVERGES),
+    (_MODELS, "std_errors", Refused(_BELL_MCCAFFREY, ("linearized",))),
+    (_MODELS, "degf", Refused(f"{_BELL_MCCAFFREY} Or pass a number as df=.", (False,))),
     (_MODELS, "deff", Refused("Design effects are for means, totals and ratios.", (False,))),
     (_MODELS, "weights", Refused("Multiply them into the design's weights, or write the response as cbind(yes, no).")),
     ("predict svykm", "se se_fit vcov", _KEPT),

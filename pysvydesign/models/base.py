@@ -192,6 +192,11 @@ class Model(PredictionRule):
     def size(self) -> int:
         return self.equations * self.x.shape[1] + self.thresholds
 
+    @property
+    def spans(self) -> list[slice]:
+        """The columns of each parameter that has its own."""
+        return [slice(0, self.x.shape[1])]
+
     def in_every_equation(self, combinations: Floats) -> Floats:
         """From (k, columns) combinations of one equation's slopes, to those of every equation's."""
         count, columns = combinations.shape

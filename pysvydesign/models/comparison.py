@@ -15,8 +15,10 @@ from pysvydesign.estimates.hypothesis import Hypothesis
 from pysvydesign.formula.matrix import INTERCEPT, columns_read
 from pysvydesign.formula.terms import FormulaLike, some_terms
 from pysvydesign.models import term_tests
+from pysvydesign.models.base import Model
 from pysvydesign.models.fit import Fit
 from pysvydesign.models.fitting import narrowed
+from pysvydesign.models.nonlinear import NonlinearLeastSquares
 from pysvydesign.models.results import ModelEstimates, only_fit
 from pysvydesign.models.term_tests import TESTS, TestMethod
 from pysvydesign.variance.contract import Scope, Total
@@ -38,9 +40,15 @@ def _right_side(fit: Fit) -> str:
     return " + ".join(term.name for term in fit.predictors.matrix.formula.terms) or "1"
 
 
+def _refuse_curve(model: Model) -> None:
+    if isinstance(model, NonlinearLeastSquares):
+        raise SurveyError("anova cannot tell how nonlinear models nest. Test their parameters with regTermTest.")
+
+
 def _sequential_tests(fit: Fit, method: TestMethod, df: float | None) -> pd.DataFrame:
     """Of each term, in the model that has only the terms up to it."""
     model, _ = fit.single("anova")
+    _refuse_curve(model)
     owners = np.array(fit.predictors.owners)
     names = [name for name in dict.fromkeys(owners[model.basis.kept].tolist()) if name != INTERCEPT]
     if not names:
@@ -128,12 +136,17 @@ def _nesting(larger: Fit, smaller: Fit) -> Floats:
     _require_comparable(larger, smaller, "anova")
     large = larger.models[0]
     small = smaller.models[0]
+    _refuse_curve(large)
     same_outputs = np.array_equal(larger.kind.outputs.points, smaller.kind.outputs.points)
     if type(large) is not type(small) or larger.kind.link != smaller.kind.link or not same_outputs:
         raise SurveyError("The models are not nested: they differ in their kind, link or quantiles.")
+    if getattr(large, "distribution", None) != getattr(small, "distribution", None):
+        raise SurveyError("The models are not nested: they differ in their distribution. Compare them with AIC.")
     if not np.allclose(large.rows.offset, small.rows.offset):
         raise SurveyError("The models are not nested: they differ in their offset.")
-    projection = np.linalg.lstsq(large.x, small.x, rcond=None)[0]
+    projection = np.zeros((large.x.shape[1], small.x.shape[1]))
+    for wide, narrow in zip(large.spans, small.spans, strict=True):
+        projection[wide, narrow] = np.linalg.lstsq(large.x[:, wide], small.x[:, narrow], rcond=None)[0]
     if np.sqrt(np.mean((small.x - large.x @ projection) ** 2, axis=0)).max(initial=0) > 1e-5:
         raise SurveyError(
             "The models are not nested: each has a term that the other cannot express. Compare them with AIC."
@@ -158,20 +171,21 @@ def regTermTest(
     Parameters
     ----------
     fit
-        Any fitted model. A pooled model and a quantile regression have only the Wald test.
+        Any fitted model. A pooled model, `svyrq` and `svyivreg` have only the Wald test.
     terms
         Such as `"~race + race:sex"`.
     method
-        `"Wald"`, or `"LRT"` for Rao and Scott's working likelihood ratio, which holds its level better for many
-        coefficients and few PSUs.
+        `"Wald"`; `"LRT"` for Rao and Scott's working likelihood ratio; or `"WorkingWald"` for Wald's statistic with
+        the weights taken as frequencies, corrected likewise. These two hold their level better for many coefficients
+        and few PSUs.
     df
         The denominator's degrees of freedom, by default the model's. `math.inf` gives a chi-square test.
 
     Returns
     -------
     Hypothesis
-        For `"Wald"`, the statistic is F. For `"LRT"`, it is twice the log ratio over its mean design effect, as R
-        prints it. The p-value is exact for one coefficient, and a saddlepoint approximation for more.
+        For `"Wald"`, the statistic is F. For the others, it is divided by its mean design effect, as R prints it.
+        The p-value is exact for one coefficient, and a saddlepoint approximation for more.
 
     References
     ----------
@@ -192,9 +206,9 @@ def regTermTest(
         return fit.wald_test(terms, df=df)
     if method == "Wald":
         return _model(fit, "regTermTest").wald_test(terms, df=df)
-    only = only_fit(_model(fit, "regTermTest"), "A likelihood-ratio test")
+    only = only_fit(_model(fit, "regTermTest"), "A likelihood-ratio or working Wald test")
     columns, names = term_tests.columns_of(only, terms)
-    return term_tests.likelihood_ratio_test(only, term_tests.constraints_on(only, columns, "regTermTest"), names, df)
+    return TESTS[method](only, term_tests.constraints_on(only, columns, "regTermTest"), names, df)
 
 
 @overload
@@ -229,7 +243,7 @@ def anova(
         Fitted models. Two must use the same rows, and one must be a special case of the other, though its terms may
         have other names: a line is nested in a spline.
     method
-        `"LRT"` or `"Wald"`, as for `regTermTest`. Loglinear models take `"LRT"` or `"score"`.
+        `"LRT"`, `"Wald"` or `"WorkingWald"`, as for `regTermTest`. Loglinear models take `"LRT"` or `"score"`.
     df
         The denominator's degrees of freedom, by default the larger model's.
 
@@ -310,7 +324,8 @@ def psrsq(fit: ModelEstimates, *, method: Literal["Cox-Snell", "Nagelkerke"] = "
     fit
         From `svyglm`, `svyolr` or `svymultinom`.
     method
-        Nagelkerke's is Cox and Snell's over the largest value that it can take.
+        Nagelkerke's is Cox and Snell's over the largest value that it can take. It may be given as `type=`, which R
+        ignores.
 
     Returns
     -------

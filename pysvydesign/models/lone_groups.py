@@ -92,10 +92,13 @@ def private_directions(model: Model, groups: Sequence[LoneGroup]) -> list[Floats
         sizes = np.maximum(np.bincount(stratum), 1)
         means = np.column_stack([np.bincount(stratum, column) / sizes for column in x.T])
         x = x - means[stratum]
-    whiten = np.linalg.inv(np.linalg.cholesky(x.T @ x)).T
+    in_span = np.zeros((len(model.spans), x.shape[1]))
+    for marks, span in zip(in_span, model.spans, strict=True):
+        marks[span] = 1
+    whiten = np.linalg.inv(np.linalg.cholesky(x.T @ x * (in_span.T @ in_span))).T
     found = []
     for group in groups:
-        q = x[group.rows] @ whiten
+        q = (x[group.rows] @ whiten * in_span[:, None]).reshape(-1, x.shape[1])
         if stratum is not None:
             present = np.unique(stratum[group.rows])
             q = np.hstack([q, (stratum[group.rows, None] == present) / np.sqrt(sizes[present])])

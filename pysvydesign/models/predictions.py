@@ -1,6 +1,6 @@
 """Predictions and margins, which know the covariates that they were made at."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -190,9 +190,13 @@ def _own_rows(fit: Fit) -> tuple[Ints, Bools]:
 
 @np.errstate(all="ignore")
 def predictions(
-    fit: Fit, newdata: Any, name: str, outputs: Outputs, outcome: PredictionRule | None
+    fit: Fit,
+    newdata: Any,
+    name: str,
+    outputs: Outputs,
+    outcome: PredictionRule | Callable[[Any], PredictionRule] | None,
 ) -> PredictedEstimates:
-    """Of the model's own outcome, unless another is given. Without `newdata`, each domain predicts its fitted rows."""
+    """Of the model's own outcome, unless another is given or made from it. Without `newdata`, of the fitted rows."""
     frame, covariates, is_incomplete, context = read_newdata(fit, newdata, fit.context_for(fit.residual_df))
     if newdata is None:
         cases, is_shown = _own_rows(fit)
@@ -207,8 +211,9 @@ def predictions(
         unknown = fit.unidentified(domain, chosen, "newdata")
         rows = model.in_basis(chosen)
         coefficients = fit.coefficients[domain].value
-        values[domain] = (outcome or model).predict(coefficients, rows).ravel()
-        gradients[domain] = (outcome or model).gradient(coefficients, rows).reshape(-1, model.size)
+        rule = outcome(model) if callable(outcome) else outcome or model
+        values[domain] = rule.predict(coefficients, rows).ravel()
+        gradients[domain] = rule.gradient(coefficients, rows).reshape(-1, model.size)
         if not np.isfinite(values[domain]).all():
             raise SurveyError("A prediction is undefined or infinite: newdata lies too far outside the fitted rows.")
         values[domain][np.repeat(unknown | is_incomplete[cases[domain]], outputs.count)] = np.nan

@@ -18,19 +18,23 @@ from pysvydesign.estimates.hypothesis import (
 from pysvydesign.estimates.pooling import require_same, takes_variance_from_first
 from pysvydesign.estimates.testing import saddlepoint_tail
 from pysvydesign.formula.matrix import INTERCEPT
-from pysvydesign.formula.terms import FormulaLike, parse
+from pysvydesign.formula.terms import FormulaLike, Term, parse
 from pysvydesign.models.base import FitFailure
 from pysvydesign.models.families import Gaussian
 from pysvydesign.models.fit import Fit
 from pysvydesign.models.glm import FreeNegativeBinomial, GeneralisedLinear
 from pysvydesign.models.likelihood import Likelihood
+from pysvydesign.models.nonlinear import NonlinearLeastSquares
+from pysvydesign.models.row_likelihood import RowLikelihood
 
-TestMethod: TypeAlias = Literal["Wald", "LRT"]
+TestMethod: TypeAlias = Literal["Wald", "WorkingWald", "LRT"]
 
 
 def columns_of(fit: Fit, terms: FormulaLike) -> tuple[Ints, str]:
     """The columns of the model's matrix that some terms own, and the terms' names."""
-    known = {term.key: term.name for term in fit.predictors.matrix.formula.terms}
+    matrix = fit.predictors.matrix
+    known = {term.key: term.name for term in matrix.formula.terms if term.name in dict(matrix.blocks)}
+    known |= {Term.column(name).key: name for name, block in matrix.blocks if not block and name != INTERCEPT}
     wanted = parse(terms, fit.data.columns, "terms")
     if wanted.response or not wanted.terms:
         raise SurveyError('terms must name terms of the model, as in "~x + x:z".')
@@ -119,18 +123,23 @@ def wald_test(fit: Fit, constraints: Floats, terms: str, df: float | None) -> Hy
     return Hypothesis("Wald test", context, *outcome, grounds=_TermGrounds(fit, constraints, df))
 
 
+@np.errstate(all="ignore")
+def _working_covariance(fit: Fit, model: Likelihood, constraints: Floats) -> Floats:
+    return constraints @ np.linalg.solve(model.information(fit.coefficients[0].value, fit.weights(0)), constraints.T)
+
+
 def _design_effects(fit: Fit, constraints: Floats, what: str) -> tuple[Likelihood, Floats]:
     """The model; and the eigenvalues of the design's covariance over that of weights taken as frequencies."""
     from scipy import linalg
 
-    model, coefficients = fit.single(what)
+    model, _ = fit.single(what)
     if not isinstance(model, Likelihood):
-        raise SurveyError(f'{what} needs a likelihood, which quantile regression lacks. Use method="Wald".')
-    with np.errstate(all="ignore"):
-        working = constraints @ np.linalg.solve(model.information(coefficients.value, fit.weights(0)), constraints.T)
+        raise SurveyError(f'{what} needs a likelihood, which this model lacks. Use method="Wald".')
     if not len(constraints):
         return model, np.zeros(0)
-    return model, np.maximum(linalg.eigvalsh(_covariance(fit, constraints), working), 0)
+    return model, np.maximum(
+        linalg.eigvalsh(_covariance(fit, constraints), _working_covariance(fit, model, constraints)), 0
+    )
 
 
 @np.errstate(all="ignore")
@@ -148,21 +157,39 @@ def _constrained_fit(model: Likelihood, weights: Floats, constraints: Floats) ->
 @np.errstate(all="ignore")
 def likelihood_ratio_test(fit: Fit, constraints: Floats, terms: str, df: float | None) -> Hypothesis:
     model, effects = _design_effects(fit, constraints, "A likelihood-ratio test")
-    below, is_robust = _denominator(fit, constraints, df)
     weights = fit.weights(0)
     smaller = model.objective(_constrained_fit(model, weights, constraints), weights)
     ratio = max(2 * (model.objective(fit.coefficients[0].value, weights) - smaller), 0)
-    if not np.isfinite(ratio) or not effects.max() > 0:
+    return _rao_scott("Rao-Scott likelihood-ratio test", fit, constraints, terms, df, ratio, effects)
+
+
+@np.errstate(all="ignore")
+def working_wald_test(fit: Fit, constraints: Floats, terms: str, df: float | None) -> Hypothesis:
+    model, effects = _design_effects(fit, constraints, "A working Wald test")
+    estimate = constraints @ fit.coefficients[0].value
+    distance = float(estimate @ np.linalg.solve(_working_covariance(fit, model, constraints), estimate))
+    return _rao_scott("Working Wald test", fit, constraints, terms, df, distance, effects)
+
+
+def _rao_scott(
+    title: str, fit: Fit, constraints: Floats, terms: str, df: float | None, statistic: float, effects: Floats
+) -> Hypothesis:
+    """For a statistic that would be chi-square if the weights were frequencies."""
+    below, is_robust = _denominator(fit, constraints, df)
+    if not np.isfinite(statistic) or not effects.max() > 0:
         raise SurveyError("These terms have no likelihood ratio, or no sampling variance. Test other terms.")
     if is_robust:  # each of the design effects has that many
         below *= float(effects.sum() ** 2 / (effects**2).sum())
-    pvalue = f_tail(ratio / effects[0], 1, below) if len(effects) == 1 else saddlepoint_tail(ratio, effects, below)
-    outcome = (ratio / effects.mean(), (len(constraints), below), pvalue)
+    if len(effects) == 1:
+        pvalue = f_tail(statistic / effects[0], 1, below)
+    else:
+        pvalue = saddlepoint_tail(statistic, effects, below)
+    outcome = (statistic / effects.mean(), (len(constraints), below), pvalue)
     context = fit.context.stating({"Terms": terms})
-    return Hypothesis("Rao-Scott likelihood-ratio test", context, *outcome, grounds=TailGrounds.of(outcome))
+    return Hypothesis(title, context, *outcome, grounds=TailGrounds.of(outcome))
 
 
-TESTS = {"Wald": wald_test, "LRT": likelihood_ratio_test}
+TESTS = {"Wald": wald_test, "WorkingWald": working_wald_test, "LRT": likelihood_ratio_test}
 
 
 def pooled_wald_test(fits: Sequence[Fit], constraints: Floats, terms: str, df: float | None) -> Hypothesis:
@@ -190,7 +217,10 @@ def _deviance(model: Likelihood, coefficients: Floats, weights: Floats) -> float
 
 
 def akaike(fit: Fit, cost: float) -> dict[str, float]:
-    model, effects = _design_effects(fit, _slopes(fit, "AIC"), "AIC")
+    counted = _slopes(fit, "AIC")
+    if isinstance(fit.models[0], RowLikelihood):  # its constants differ in number from one distribution to another
+        counted = np.eye(fit.models[0].size)
+    model, effects = _design_effects(fit, counted, "AIC")
     coefficients = fit.coefficients[0].value
     weights = fit.weights(0) / fit.weights(0).mean()
     effects = effects / fit.weights(0).mean()
@@ -198,7 +228,9 @@ def akaike(fit: Fit, cost: float) -> dict[str, float]:
     if isinstance(model, FreeNegativeBinomial):  # deviances under different θ are not comparable
         deviance = -2 * model.log_likelihood(coefficients, weights)
         effects = np.append(effects, 1)
-    elif isinstance(model, GeneralisedLinear) and isinstance(model.family, Gaussian):
+    elif isinstance(model, NonlinearLeastSquares) or (
+        isinstance(model, GeneralisedLinear) and isinstance(model.family, Gaussian)
+    ):
         # The variance is a parameter too, with the design effect that R gives it.
         variance = deviance / len(weights)
         scores = model.deviances(coefficients) / variance - 1

@@ -10,7 +10,7 @@ from pysvydesign.calls.tallies import as_binary
 from pysvydesign.core.arrays import Floats
 from pysvydesign.core.errors import SurveyError
 from pysvydesign.estimates.layout import Points
-from pysvydesign.formula.columns import Column, Factor, as_number
+from pysvydesign.formula.columns import Column, Factor, Number, as_number
 from pysvydesign.models.frame import ModelFormula, refuse_rows
 from pysvydesign.survival.risk_sets import Spells, TimeScale, tie_times
 
@@ -32,11 +32,11 @@ def survival_columns(formula: ModelFormula) -> list[Column]:
         raise SurveyError(f"{response.name!r} has no time. {_SURV}")
     columns = [formula.evaluator.column(named[slot]) for slot in slots if slot in named]
     if len(columns) > 1:
-        columns[-1] = _as_event(columns[-1], formula.state.eligible)
+        columns[-1] = as_event(columns[-1], formula.state.eligible)
     return columns
 
 
-def _as_event(column: Column, rows: Any) -> Column:
+def as_event(column: Column, rows: Any) -> Column:
     """As in R, 1 and 2 stand for censored and failed."""
     if isinstance(column, Factor):
         return column
@@ -51,11 +51,16 @@ def _is_duration(column: Column) -> bool:
     return isinstance(column, Factor) and column.labels.dtype.kind == "m"
 
 
-def _read_time(column: Column) -> Floats:
+def in_days(column: Column) -> Number:
+    """Durations become days, and numbers stay as they are."""
     if isinstance(column, Factor) and _is_duration(column):
-        values: Floats = column.by_row(np.asarray(pd.TimedeltaIndex(column.labels) / pd.Timedelta(days=1)), np.nan)
-    else:
-        values = as_number(column, "for a time (subtract dates first)").values
+        days = np.asarray(pd.TimedeltaIndex(column.labels) / pd.Timedelta(days=1))
+        return Number(column.name, column.by_row(days, np.nan))
+    return as_number(column, "for a time (subtract dates first)")
+
+
+def _read_time(column: Column) -> Floats:
+    values = in_days(column).values
     refuse_rows(values < 0, f"The time {column.name!r} is negative", ". Recode any codes for missing.")
     return values
 

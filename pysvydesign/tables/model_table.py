@@ -12,7 +12,8 @@ from pysvydesign.core.summary import Summary
 from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.estimates.printing import Marks, design_note, limits_note, users_text
 from pysvydesign.formula.labels import in_order, label_text
-from pysvydesign.formula.matrix import INTERCEPT, parts_of
+from pysvydesign.formula.matrix import INTERCEPT, Predictors, parts_of
+from pysvydesign.models.mle import StackedPredictors
 from pysvydesign.models.results import ModelEstimates
 from pysvydesign.report import Cell, Exportable, Format, Heading, Table, decimals_for
 from pysvydesign.report.table import number_text
@@ -31,8 +32,7 @@ class _Line:
     coefficient: str | None
 
 
-def _lines(model: ModelEstimates) -> list[_Line]:
-    predictors = model.fits[0].predictors
+def _lines(predictors: Predictors) -> list[_Line]:
     matrix = predictors.matrix
     parts = parts_of(matrix.formula)
     lines = []
@@ -86,12 +86,20 @@ def _columns_of(name: str, model: ModelEstimates, exponentiate: bool | None) -> 
         strict=True,
     )
     position = {key: row for row, key in enumerate(keys)}
-    lines = [line for line in _lines(model) if not (exponentiate and line.term == INTERCEPT)]
-    if not exponentiate:
-        lines += [_Line(_THRESHOLDS, threshold, threshold) for threshold in kind.thresholds]
+    predictors = model.fits[0].predictors
+    equations: Mapping[str, Predictors] = dict.fromkeys(kind.prefixes, predictors)
+    if isinstance(predictors, StackedPredictors):
+        equations = predictors.equations
+    lines_of = {}
+    for prefix, equation in equations.items():
+        lines = [line for line in _lines(equation) if not (exponentiate and line.term == INTERCEPT)]
+        if not exponentiate:
+            lines += [_Line(_THRESHOLDS, threshold, threshold) for threshold in kind.thresholds]
+        if lines or not lines_of:
+            lines_of[prefix] = lines
     for domain in range(len(record.context.n)):
         for point in dict.fromkeys(points.tolist()):
-            for prefix in dict.fromkeys(kind.prefixes):
+            for prefix, lines in lines_of.items():
                 rows: dict[tuple[str, str], int | None] = {}
                 for line in lines:
                     if line.coefficient is None:
@@ -99,7 +107,7 @@ def _columns_of(name: str, model: ModelEstimates, exponentiate: bool | None) -> 
                     elif (key := (domain, point, prefix + line.coefficient)) in position:
                         rows[line.term, line.level] = position[key]
                 words = [name, record.context.describe(domain) if record.context.domains else ""]
-                words += ["" if layout.points is None else f"quantile {point:g}", prefix.rstrip(": ")]
+                words += ["" if layout.points is None else f"quantile {point:g}", prefix.rstrip(":. ")]
                 yield _ModelColumn(", ".join(filter(None, words)), model, shown, rows)
 
 
