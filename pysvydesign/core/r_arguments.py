@@ -166,7 +166,7 @@ TABLE: list[tuple[str, str, Rule]] = [
 _METHODS = {"as_svrepdesign": "as_replicate", "postStratify": "post_stratify", "trimWeights": "trim_weights"}
 #: Arguments whose values R lets a script shorten, as in method="li".
 _SHORTENED = ("method", "type", "statistic", "test", "calfun", "interval_type", "qrule")
-_FAMILY_CALL = re.compile(r"""(\w+)\(\s*(?:(?:link\s*=\s*)?(["']?)(\w+)\2\s*)?\)""")
+_FAMILY_CALL = re.compile(r"([\w.]+)\((.*)\)")
 
 
 @functools.cache
@@ -221,19 +221,23 @@ def translated(
     return found
 
 
-def _family_and_link(family: str, link: Any) -> dict[str, Any]:
-    """Reads a family that is written as R's call, such as "binomial(link='probit')"."""
-    if family.partition("(")[0] == "quasi":
-        raise SurveyError(
-            'There is no quasi() family. For a variance of 1, mu or mu^2, pass family="gaussian", "quasipoisson" or '
-            '"gamma", with link=.'
-        )
+def _family_arguments(family: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Reads a family that is written as R's call, such as "binomial(link='probit')" or "quasi(log, var='mu^2')"."""
     written = _FAMILY_CALL.fullmatch(family)
     if written is None:
         return {}
-    if written[3] and link not in (None, written[3]):
-        raise SurveyError(f"family={family!r} and link={link!r} name two links. Keep either.")
-    return {"family": written[1], "link": written[3] or link}
+    found = {"family": written[1]}
+    names = ["link", "variance"]
+    arguments = [argument.rpartition("=") for argument in written[2].split(",") if argument.strip()]
+    for keyword, _, text in sorted(arguments, key=lambda argument: not argument[0]):  # names are matched first
+        name = next((name for name in names if name.startswith(keyword.strip())), None)
+        if name is None:
+            return {}
+        names.remove(name)
+        found[name] = text.strip(" '\"")
+        if given.get(name) not in (None, found[name]):
+            raise SurveyError(f"family={family!r} and {name}={given[name]!r} name two {name}s. Keep either.")
+    return found
 
 
 def _literals(annotation: Any) -> list[str]:
@@ -267,7 +271,7 @@ def takes_r_arguments(function: _Function) -> _Function:
             if isinstance(named.get(name), str):
                 named[name] = _completed(named[name], allowed)
         if "family" in accepted and isinstance(named.get("family"), str):
-            named |= _family_and_link(named["family"], named.get("link"))
+            named |= _family_arguments(named["family"], named)
         leading = [named.pop(name) for name in positional] if surplus else []
         return function(*leading, *surplus, **named)
 

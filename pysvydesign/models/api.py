@@ -30,7 +30,16 @@ from pysvydesign.variance.contract import Scope
 from pysvydesign.variance.replicated import ReplicatedScope
 
 FamilyName = Literal[
-    "gaussian", "binomial", "quasibinomial", "poisson", "quasipoisson", "gamma", "Gamma", "negative_binomial"
+    "gaussian",
+    "binomial",
+    "quasibinomial",
+    "poisson",
+    "quasipoisson",
+    "gamma",
+    "Gamma",
+    "inverse.gaussian",
+    "quasi",
+    "negative_binomial",
 ]
 _MOST_LEVELS = 100
 _LINKS = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog", "cauchit": "cauchit"}
@@ -43,6 +52,7 @@ def svyglm(
     *,
     family: FamilyName | str = "gaussian",
     link: families.LinkName | None = None,
+    variance: families.VarianceName | None = None,
     theta: float | None = None,
     offset: FormulaLike | None = None,
     start: Start | None = None,
@@ -65,11 +75,13 @@ def svyglm(
     design
         The survey design. On replicates, the model is fitted again on each.
     family
-        `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"` or `"negative_binomial"`. `"quasibinomial"` and
-        `"quasipoisson"` give the same numbers, since the design supplies the variance.
+        `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"`, `"inverse.gaussian"`, `"negative_binomial"` or `"quasi"`.
+        `"quasibinomial"` and `"quasipoisson"` give the same numbers, since the design supplies the variance.
     link
-        `"identity"`, `"log"`, `"inverse"`, `"logit"`, `"probit"`, `"cloglog"`, `"cauchit"` or `"sqrt"`, as the family
-        allows. The default is R's.
+        `"identity"`, `"log"`, `"inverse"`, `"logit"`, `"probit"`, `"cloglog"`, `"cauchit"`, `"sqrt"` or `"1/mu^2"`,
+        as the family allows. The default is R's.
+    variance
+        For `"quasi"`, which takes any link: `"constant"`, `"mu(1-mu)"`, `"mu"`, `"mu^2"` or `"mu^3"`.
     theta
         For the negative binomial, whose variance is μ + μ² / θ. By default it is estimated by weighted likelihood.
     offset
@@ -108,7 +120,7 @@ def svyglm(
     (['(Intercept)', 'meals', 'stypeH', 'stypeM'], True)
     """
     read = ModelFormula.read(formula, design, inference)
-    options: dict[str, Any] = {"family": family, "link": link, "theta": theta, "offset": offset}
+    options: dict[str, Any] = {"family": family, "link": link, "variance": variance, "theta": theta, "offset": offset}
     options |= {"by": by, "na_rm": na_rm, "df": df}
     again = options | {"inference": inference}
     with_terms = WithTerms(svyglm, str(formula), design, again, read.state.frame.columns)

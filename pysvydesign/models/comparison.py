@@ -54,10 +54,9 @@ def _sequential_tests(fit: Fit, method: TestMethod, df: float | None) -> pd.Data
     if not names:
         raise SurveyError("The model has no terms to test.")
     rows = []
-    for name in names:
+    for position, name in enumerate(names, 1):
         columns = np.flatnonzero(owners == name)
-        width = columns[-1] + 1
-        so_far = fit if width == len(owners) else narrowed(fit, width)
+        so_far = fit if position == len(names) else narrowed(fit, np.isin(owners, [INTERCEPT, *names[:position]]))
         test = TESTS[method](so_far, term_tests.constraints_on(so_far, columns, "anova"), name, df)
         rows.append(test.to_frame())
     return pd.concat(rows).set_axis(pd.Index(names, name="term")).astype({"df": int})

@@ -16,7 +16,8 @@ from scipy import special
 
 from pysvydesign.core.arrays import Floats
 
-LinkName: TypeAlias = Literal["identity", "log", "inverse", "logit", "probit", "cloglog", "cauchit", "sqrt"]
+LinkName: TypeAlias = Literal["identity", "log", "inverse", "logit", "probit", "cloglog", "cauchit", "sqrt", "1/mu^2"]
+VarianceName: TypeAlias = Literal["constant", "mu(1-mu)", "mu", "mu^2", "mu^3"]
 
 _LINKS = {
     "identity": "Identity",
@@ -28,6 +29,7 @@ _LINKS = {
     "loglog": "LogLog",
     "cauchit": "Cauchy",
     "sqrt": "Sqrt",
+    "1/mu^2": "InverseSquared",
 }
 #: For a link that is a distribution function F, the link whose inverse at -η is 1 - F(η).
 _MIRRORS = {"logit": "logit", "probit": "probit", "cauchit": "cauchit", "cloglog": "loglog", "loglog": "cloglog"}
@@ -192,11 +194,12 @@ class Gamma(ResponseFamily):
         return self.mean(predictor) ** 2
 
     def kernel(self, y: Floats, predictor: Floats) -> Floats:
-        ratio = y / self.mean(predictor)
-        return np.log(ratio) - ratio
+        """A zero, which only the quasi family allows, has no saturated value to be measured from."""
+        mean = self.mean(predictor)
+        return np.log(np.where(y > 0, y, 1) / mean) - y / mean
 
     def saturated(self, y: Floats) -> Floats:
-        return np.full(len(y), -1.0)
+        return -1.0 * (y > 0)
 
     def first(self, y: Floats, predictor: Floats) -> Floats:
         mean = self.mean(predictor)
@@ -205,6 +208,28 @@ class Gamma(ResponseFamily):
     def second(self, y: Floats, predictor: Floats) -> Floats:
         mean = self.mean(predictor)
         return (2 * y - mean) / mean**3
+
+
+class InverseGaussian(ResponseFamily):
+    links = ("1/mu^2", "inverse", "log", "identity")
+
+    def variance(self, predictor: Floats) -> Floats:
+        return self.mean(predictor) ** 3
+
+    def kernel(self, y: Floats, predictor: Floats) -> Floats:
+        mean = self.mean(predictor)
+        return -_over(y, mean) * (1 - mean / y) ** 2 / (2 * mean)
+
+    def saturated(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+    def first(self, y: Floats, predictor: Floats) -> Floats:
+        mean = self.mean(predictor)
+        return (_over(y, mean) - 1) / mean**2
+
+    def second(self, y: Floats, predictor: Floats) -> Floats:
+        mean = self.mean(predictor)
+        return (3 * y - 2 * mean) / mean**4
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.calls.measuring import context_of
-from pysvydesign.core.arrays import Floats, Numbers
+from pysvydesign.core.arrays import Bools, Floats, Numbers
 from pysvydesign.core.errors import SurveyError, check_df, counted, listing
 from pysvydesign.estimates.layout import Context, literal_text
 from pysvydesign.formula.matrix import ModelMatrix, parts_of
@@ -303,11 +303,11 @@ def _doubting_replicates(
     return context.doubting(f"{message} Few PSUs inform some coefficient: consider merging categories.", domains)
 
 
-def narrowed(fit: Fit, columns: int) -> Fit:
-    """The same rows, fitted with only the first columns of the matrix."""
+def narrowed(fit: Fit, is_kept: Bools) -> Fit:
+    """The same rows, fitted with only some columns of the matrix. The others are zero, and so aliased."""
     whole = fit.covariates(fit.data, "the data")
-    names = fit.kind.names(fit.predictors.names[:columns])
-    models, fits, _ = _solve(fit.scope, fit.kind, replace(whole, x=whole.x[:, :columns]), fit.context, names)
+    names = fit.kind.names(fit.predictors.names)
+    models, fits, _ = _solve(fit.scope, fit.kind, replace(whole, x=whole.x * is_kept), fit.context, names)
     context = fit.context
     if fit.kind.refits:
         fits, failures = refitted(fit.scope, models, fits)

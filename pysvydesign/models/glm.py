@@ -7,7 +7,7 @@ from scipy import special
 
 from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.models.base import Covariates, FitFailure
-from pysvydesign.models.families import Gamma, Gaussian, NegativeBinomial, ResponseFamily, link_named
+from pysvydesign.models.families import Gamma, Gaussian, InverseGaussian, NegativeBinomial, ResponseFamily, link_named
 from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, weighted, weighted_totals
 
 #: θ is sought between these. At the larger, the negative binomial is the Poisson for any practical purpose.
@@ -25,7 +25,7 @@ class GeneralisedLinear(Likelihood):
         super().__init__(rows)
         self.y = y
         self.family = family
-        self.has_r_squared = not isinstance(family, Gamma)
+        self.has_r_squared = not isinstance(family, Gamma | InverseGaussian)
         self.trials = np.ones(len(y)) if trials is None else trials
         self._last = (b"", rows.offset)
         #: The coefficients and weights of the last information found, and that matrix.
@@ -34,7 +34,7 @@ class GeneralisedLinear(Likelihood):
         self._has_offset = bool(rows.offset.any())
         self._is_canonical = family.link == family.canonical
         self.is_linear = isinstance(family, Gaussian) and self._is_canonical
-        has_units = family.link in ("identity", "inverse", "sqrt")
+        has_units = family.link in ("identity", "inverse", "sqrt", "1/mu^2")
         self.can_separate = not has_units and not isinstance(family, Gaussian)
         if has_units:
             self.unit = abs(float(link_named(family.link)(np.abs(y).mean() or 1.0)))

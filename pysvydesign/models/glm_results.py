@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,16 @@ _FAMILIES: dict[str, type[families.ResponseFamily]] = {
     "quasipoisson": families.PoissonCounts,
     "gamma": families.Gamma,
     "Gamma": families.Gamma,
+    "inverse.gaussian": families.InverseGaussian,
     "negative_binomial": families.NegativeBinomial,
+}
+#: A quasi-likelihood depends on the variance function alone.
+_VARIANCES: dict[str, type[families.ResponseFamily]] = {
+    "constant": families.Gaussian,
+    "mu(1-mu)": families.Binomial,
+    "mu": families.PoissonCounts,
+    "mu^2": families.Gamma,
+    "mu^3": families.InverseGaussian,
 }
 
 
@@ -106,6 +115,7 @@ def fit_glm(
     *,
     family: str = "gaussian",
     link: str | None = None,
+    variance: str | None = None,
     theta: float | None = None,
     offset: FormulaLike | None = None,
     start: Start | None = None,
@@ -114,11 +124,13 @@ def fit_glm(
     df: float | None = None,
     with_terms: WithTerms | None = None,
 ) -> GLMEstimates:
-    distribution = _read_family(family, link, theta)
+    distribution = _read_family(family, link, variance, theta)
     frame = ModelFrame.read(formula, _glm_columns(formula, distribution), offset=offset, by=by, na_rm=na_rm)
-    response, y, trials = _glm_response(formula, frame, distribution)
+    response, y, trials = _glm_response(formula, frame, distribution, takes_zeros=variance == "mu^2")
     estimates_theta = family == "negative_binomial" and theta is None
     facts = {"Family": f"{family}, {distribution.link} link"}
+    if family == "quasi":
+        facts["Family"] += f", variance {variance or 'constant'}"
     if theta is not None:
         facts["Family"] += f", θ = {theta:g}"
     model = FreeNegativeBinomial if estimates_theta else GeneralisedLinear
@@ -137,12 +149,20 @@ def fit_glm(
     return result_of(fit, GLMEstimates)
 
 
-def _read_family(family: str, link: str | None, theta: float | None) -> families.ResponseFamily:
-    check_choice("family", family, _FAMILIES)
-    kind = _FAMILIES[family]
+def _read_family(family: str, link: str | None, variance: str | None, theta: float | None) -> families.ResponseFamily:
+    check_choice("family", family, [*_FAMILIES, "quasi"])
+    if family == "quasi":
+        check_choice("variance", variance or "constant", _VARIANCES)
+        kind = _VARIANCES[variance or "constant"]
+        links = get_args(families.LinkName)
+    elif variance is not None:
+        raise SurveyError('variance belongs to family="quasi".')
+    else:
+        kind = _FAMILIES[family]
+        links = kind.links
     if link is None:
-        link = kind.links[0]
-    check_choice("link", link, kind.links)
+        link = links[0]
+    check_choice("link", link, links)
     if theta is None:
         return kind(link)
     if kind is not families.NegativeBinomial:
@@ -160,7 +180,7 @@ def _ratio_name(family: families.ResponseFamily) -> str:
 
 def _outputs(family: families.ResponseFamily) -> Outputs:
     rule = intervals.wald if family.link == "identity" else ThroughLink(family.link)
-    if isinstance(family, families.Binomial) and family.link not in ("log", "identity"):
+    if isinstance(family, families.Binomial) and family.link in ("logit", "probit", "cloglog", "cauchit"):
         return Outputs(scale="share", interval=rule, average_interval=intervals.ForProportion(intervals.logit))
     return Outputs(interval=rule, average_interval=rule if family.link == "log" else intervals.wald)
 
@@ -180,7 +200,7 @@ def _glm_columns(formula: ModelFormula, family: families.ResponseFamily) -> list
 
 
 def _glm_response(
-    formula: ModelFormula, frame: ModelFrame, family: families.ResponseFamily
+    formula: ModelFormula, frame: ModelFrame, family: families.ResponseFamily, takes_zeros: bool
 ) -> tuple[str, Floats, Floats | None]:
     """Its name, its values, and the number of trials if it has them."""
     column = frame.responses[0]
@@ -199,8 +219,9 @@ def _glm_response(
         )
         return name, y, None
     y = as_number(column).values
-    if isinstance(family, families.Gamma):
-        problem = f"{column.name!r} is outside the gamma family's range"
+    if isinstance(family, families.Gamma | families.InverseGaussian) and not takes_zeros:
+        kind = "gamma" if isinstance(family, families.Gamma) else "inverse Gaussian"
+        problem = f"{column.name!r} is outside the {kind} family's range"
         refuse_rows(y <= 0, problem, ': it must be positive. Use family="quasipoisson", which allows zeros.')
     elif not isinstance(family, families.Gaussian):
         problem = f"{column.name!r} is outside the range of a count"

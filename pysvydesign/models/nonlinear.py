@@ -101,7 +101,7 @@ class MeanCurve:
         return reduce(partial(_applied, node.function), operands)
 
     def means(self, values: Floats, x: Floats) -> Floats:
-        return np.broadcast_to(self._at(self._tree, values, x, False)[0], len(x))
+        return self._at(self._tree, values, x, False)[0] + np.zeros(len(x))
 
     def with_slopes(self, values: Floats, x: Floats) -> tuple[Floats, Floats]:
         """For one set of values or several: the (..., rows) means, and their (..., parameters, rows) derivatives."""

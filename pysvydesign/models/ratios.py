@@ -35,7 +35,7 @@ class ThroughLink:
         predictor = link(evidence.estimate)
         margin = evidence.critical * evidence.se * np.abs(link.deriv(evidence.estimate))
         ends = np.array([predictor - margin, predictor + margin])
-        if self.link in ("inverse", "sqrt"):  # these turn round at zero
+        if self.link in ("inverse", "sqrt", "1/mu^2"):  # these turn round at zero
             ends = np.where(ends * predictor < 0, 1e-300 * np.sign(predictor), ends)
         lower, upper = np.sort(link.inverse(ends), axis=0)
         return lower, upper

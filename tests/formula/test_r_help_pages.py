@@ -54,7 +54,7 @@ def test_limits_of_a_curve_are_chosen_by_time():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: logit(family="quasi(link='identity', var='mu')"), "quasipoisson"),
+        (lambda: logit(family="quasi(link='identity', var='mu^4')"), "variance"),
         (lambda: logit(family="binomial(probit)", link="logit"), "two links"),
         (lambda: ordinal(type="class"), "Leave type= out"),
         (lambda: sv.svylogrank(SPELL, DESIGN, method="score"), "svycoxph"),

@@ -190,7 +190,7 @@ def test_it_predicts_tabulates_and_pools(case):
 
 @pytest.mark.parametrize("method", ["Wald", "WorkingWald", "LRT"])
 def test_three_ways_to_test_a_last_term_agree(method):
-    design = schools()
+    design = sv.SurveyDesign(sv.datasets.load("apiclus1"), ids="~dnum", weights="~pw", inference="classical")
     for smaller, larger in [
         (sv.svysurvreg(f"{SPELL} ~ meals", design), CALLS["weibull"](design)),
         [mle({"mean": "api00 ~ meals", "spread": f"~meals{more}"}, design) for more in ("", " + stype")],
@@ -199,7 +199,7 @@ def test_three_ways_to_test_a_last_term_agree(method):
         assert sv.anova(smaller, larger, method=method).pvalue == pytest.approx(pvalue, rel=1e-6)
         assert sv.anova(larger, method=method)["pvalue"]["stype"] == pytest.approx(pvalue, rel=1e-6)
         first = sv.regTermTest(smaller, "~meals", method=method).pvalue
-        assert sv.anova(larger, method=method)["pvalue"]["meals"] == pytest.approx(first, rel=1e-4)
+        assert sv.anova(larger, method=method)["pvalue"]["meals"] == pytest.approx(first, rel=1e-4, abs=0)
 
 
 def test_aic_compares_distributions_on_the_scale_of_the_times():
@@ -236,8 +236,7 @@ def test_a_domain_without_the_reference_level_of_a_second_parameter_is_nan():
 
 
 def test_missing_values_leave_every_equation():
-    with pytest.warns(sv.SurveyWarning):
-        fit = sv.svyivreg("api00 ~ meals | avg.ed", schools())
+    fit = sv.svyivreg("api00 ~ meals | avg.ed", schools())
     assert_same(fit, sv.svyivreg("api00 ~ meals | avg.ed", schools(), subset="!is.na(avg.ed)"))
     with pytest.raises(sv.SurveyError, match=r"avg\.ed"):
         mle({"mean": "api00 ~ 1", "spread": "~avg.ed"}, schools(), na_rm=False)

@@ -60,6 +60,19 @@ for (kind in names(designs)) {
     measure(name, function(d) do.call(svysurvreg, c(times[[name]], list(design = d, control = tight))), with_scale)
   }
   for (name in names(fits)) measure(name, fits[[name]])
+  if (kind != "replicates") {
+    # With unequal weights, svynls's errors are not svyglm's even for a line. So take svyglm's, on the tangent plane.
+    at <- as.list(coef(fits$nls(design)))
+    plane <- update(design, da = exp(at$b * meals), db = at$a * meals * exp(at$b * meals), dc = as.numeric(stype == "E"))
+    tangent <- svyglm(api00 ~ 0 + da + db + dc, plane)
+    keep("nls", unlist(at), SE(tangent))
+
+    # For times between two bounds, svysurvreg's errors are not those of the fit's derivative in each weight. Take those.
+    under <- function(w) with_scale(do.call(survreg, c(times$interval, list(data = rows, weights = w, control = tight))))
+    w <- weights(design)
+    moves <- sapply(seq_along(w), function(i) (under(replace(w, i, w[i] + 0.05)) - under(replace(w, i, w[i] - 0.05))) / 0.1)
+    keep("interval", under(w), SE(svytotal(t(moves), design)))
+  }
   for (variance in names(variances)) {
     family <- do.call(quasi, list(link = variances[[variance]], variance = variance))
     fit <- svyglm(api00 ~ meals + stype, design, family = family, control = glm.control(1e-14, 100))
