@@ -47,10 +47,10 @@ MATHEMATICS = {
     "design": ["calibration"],
     "distribution": ["curve", "indices", "kernels", "quantile_rules", "quantiles"],
     "means": ["moments", "poststratified"],
-    "models": ["categorical", "families", "glm", "leverage", "likelihood", "quantile"],
+    "models": ["categorical", "families", "glm", "leverage", "likelihood", "quantile", "row_likelihood"],
     "small_area": ["best_predictor", "bootstrap", "composite", "effects", "learned", "regression", "uncertainty"],
     "smoothing": ["curves"],
-    "survival": ["cox", "curves", "risk_sets"],
+    "survival": ["accelerated", "cox", "curves", "risk_sets"],
 }
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from pysvydesign.calls.public import public
 from pysvydesign.calls.tallies import as_binary
@@ -26,7 +26,7 @@ from pysvydesign.models.results import ModelEstimates, result_of
 from pysvydesign.models.row_likelihood import Equations, GivenFunctions, GivenLikelihood, spans_of
 
 #: Numbers for the coefficients: all in a row, or a list or dict with those of each parameter.
-ByParameter: TypeAlias = Numbers | Sequence[Numbers] | Mapping[str, Numbers]
+ByParameter = TypeAliasType("ByParameter", Numbers | Sequence[Numbers] | Mapping[str, Numbers])
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,11 @@ class LikelihoodEstimates(ModelEstimates):
 
 @public()
 def svymle(
-    loglike: Callable[..., ArrayLike],
+    loglike: Callable[..., object],
     design: SurveyDesign,
     formulas: Mapping[str, FormulaLike],
+    gradient: Callable[..., object] | None = None,
     *,
-    gradient: Callable[..., ArrayLike] | None = None,
     start: ByParameter | None = None,
     lower: ByParameter | None = None,
     upper: ByParameter | None = None,
@@ -96,7 +96,6 @@ def svymle(
     na_rm: bool | None = None,
     df: float | None = None,
     inference: Inference | None = None,
-    **fixed: object,
 ) -> LikelihoodEstimates:
     """A model from your own log-likelihood, in which each parameter has a linear predictor.
 
@@ -106,7 +105,8 @@ def svymle(
     ----------
     loglike
         Takes an array of responses, and by name an array for each parameter. It gives each row's log-likelihood, or
-        NaN where a parameter is out of range. It must be smooth, and treat each row alone.
+        NaN where a parameter is out of range. It must be smooth, and treat each row alone. Fix any other argument with
+        `functools.partial`.
     design
         The survey design. On replicates, the model is fitted again on each.
     formulas
@@ -130,8 +130,6 @@ def svymle(
         Degrees of freedom for limits and tests, in place of the design's.
     inference
         `"robust"`, or `"classical"` for the textbook's. The default is the design's, or else `"robust"`.
-    **fixed
-        Further arguments for `loglike` and `gradient`, the same for every row.
 
     Returns
     -------
@@ -171,8 +169,8 @@ def svymle(
     frame, equations = stacked(frame, {f"{name}.": equation_of(frame, formula) for name, formula in parsed.items()})
 
     names = list(parsed)
-    slopes = None if gradient is None else partial(_evaluated, gradient, True, names, fixed)
-    given = GivenFunctions(loglike, partial(_evaluated, loglike, False, names, fixed), slopes)
+    slopes = None if gradient is None else partial(_evaluated, gradient, True, names)
+    given = GivenFunctions(loglike, partial(_evaluated, loglike, False, names), slopes)
     y = values[0] if len(values) == 1 else np.column_stack(values)
     kind = Kind(
         title="Maximum pseudo-likelihood",
@@ -197,14 +195,12 @@ def svymle(
     return result_of(fit, LikelihoodEstimates)
 
 
-def _evaluated(
-    function: Callable[..., Any], is_gradient: bool, names: list[str], fixed: dict[str, Any], y: Floats, values: Floats
-) -> Floats:
+def _evaluated(function: Callable[..., Any], is_gradient: bool, names: list[str], y: Floats, values: Floats) -> Floats:
     what = "gradient" if is_gradient else "loglike"
     try:
-        found = function(y, **dict(zip(names, values, strict=True)), **fixed)
+        found = function(y, **dict(zip(names, values, strict=True)))
     except TypeError as error:
-        raise SurveyError(f"{what} failed when given the response and {listing([*names, *fixed])}: {error}") from error
+        raise SurveyError(f"{what} failed when given the response and {listing(names)}: {error}") from error
     found = np.asarray(found, dtype=float).T if isinstance(found, tuple | list) else np.asarray(found, dtype=float)
     if is_gradient and found.ndim == 1:
         found = found[:, None]

@@ -291,12 +291,27 @@ _DESIGNS = [
     ),
 ]
 
+
+def _censored(design):
+    return sv.svysurvreg(f"{_SURVIVAL} ~ {_COVARIATES}", design, dist="gaussian")
+
+
+def _normal(y, mean, spread):
+    return -(((y - mean) / np.exp(spread)) ** 2) / 2 - spread
+
+
 _MODELS = [
     Task("`svyglm`, robust", lambda design: _logistic(design, inference="robust").to_frame()),
     Task("`svyglm`, negative binomial", lambda design: sv.svyglm("visits ~ x1", design, family="negative_binomial")),
     Task("`svyolr`", lambda design: _ordinal(design).to_frame()),
     Task("`svymultinom`", lambda design: _multinomial(design).to_frame()),
     Task("`svyrq`", lambda design: sv.svyrq(f"value ~ {_COVARIATES}", design).to_frame()),
+    Task("`svymle`", lambda design: sv.svymle(_normal, design, {"mean": f"value ~ {_COVARIATES}", "spread": "~1"})),
+    Task("`svysurvreg`", _censored),
+    Task("`SurvregEstimates.predict`", lambda fit: fit.predict(), _on(_censored)),
+    Task("`LikelihoodEstimates.residuals`", lambda fit: fit.residuals(), _on(_censored)),
+    Task("`svynls`", lambda design: sv.svynls("value ~ a * exp(b * x1)", design, {"a": 1, "b": 0})),
+    Task("`svyivreg`", lambda design: sv.svyivreg("value ~ x1 | I(x1 > median(x1))", design)),
     Task("`svycoxph`", lambda design: _cox(design).to_frame()),
     Task("`svycoxph`, robust", lambda design: _cox(design, inference="robust").to_frame()),
     Task("`svykm`", lambda design: _survival(design).to_frame()),

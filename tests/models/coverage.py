@@ -47,10 +47,15 @@ def schools():
     )[size <= 60]
 
 
+def normal(y, mean, spread):
+    return -(((y - mean) / np.exp(spread)) ** 2) / 2 - spread
+
+
 def analyses(design, inference, names):
     options = {"inference": inference}
     grade = "cut(y, c(-Inf, -0.5, 1, Inf))"
     times = [0.4, 0.6, 0.9]
+    start = {"a": 5, "b": 0, "c": 0}
     logit = cache(lambda: sv.svyglm("I(y > 0) ~ x + group", design, family="binomial", **options))
     cox = cache(lambda: sv.svycoxph(f"{SPELL} ~ x + group", design, **options))
     calls = {
@@ -69,7 +74,16 @@ def analyses(design, inference, names):
         "Kaplan-Meier": lambda: sv.svykm(f"{SPELL} ~ 1", design, at=times, **options),
         "Cox curve": lambda: cox().predict(pd.DataFrame({"x": [0.5], "group": 1}), type="curve", at=times),
     }
-    return {name: calls[name]() for name in names or calls}
+    on_request = {
+        "own likelihood": lambda: sv.svymle(normal, design, {"mean": "y ~ x + group", "spread": "~x"}, **options),
+        "Weibull": lambda: sv.svysurvreg("Surv(time + 0.01, event) ~ x + group", design, **options),
+        "lognormal": lambda: sv.svysurvreg("Surv(time + 0.01, event) ~ x + group", design, dist="lognormal", **options),
+        "tobit": lambda: sv.svysurvreg("Surv(pmin(y, 1), y < 1) ~ x + group", design, dist="gaussian", **options),
+        "nonlinear": lambda: sv.svynls("I(y + 5) ~ a * exp(b * x) + c * group", design, start, **options),
+        "instruments": lambda: sv.svyivreg("y ~ x + group | I(x > 0) + group", design, **options),
+        "quasi": lambda: sv.svyglm("count ~ x + group", design, family="quasi(log, 'mu^2')", **options),
+    }
+    return {name: (calls | on_request)[name]() for name in names or calls}
 
 
 #: The population, the PSUs drawn in each stratum, the units drawn in each PSU, and the kind of inference.

@@ -38,7 +38,7 @@ def nls(formula, design, **options):
 
 
 def quasi(link, variance):
-    return partial(sv.svyglm, "api00 ~ meals + stype", family="quasi", link=link, variance=variance)
+    return partial(sv.svyglm, "I(api00 / 600) ~ meals + stype", family="quasi", link=link, variance=variance)
 
 
 CALLS = {
@@ -134,12 +134,12 @@ def test_neither_units_nor_a_poor_start_move_the_maximum(unit, start):
 
 
 def test_a_censored_likelihood_of_two_columns_is_svysurvreg():
-    def censored(y, mean, spread, base):
-        z = (np.log(y[:, 0]) - mean) / base**spread
+    def censored(y, mean, spread):
+        z = (np.log(y[:, 0]) - mean) / np.exp(spread)
         return np.where(y[:, 1] == 1, stats.norm.logpdf(z) - spread, stats.norm.logsf(z))
 
     formulas = {"mean": "I(cbind(api00, awards == 'Yes')) ~ meals + stype", "spread": "~1"}
-    fit = mle(formulas, schools(), censored, base=np.e, method="BFGS", lower=[[-np.inf] * 4, -5], upper=np.inf)
+    fit = mle(formulas, schools(), censored, method="BFGS", lower=[[-np.inf] * 4, -5], upper=np.inf)
     same = CALLS["lognormal"](schools())
     assert_same(fit, same, rtol=1e-6)
     assert sv.regTermTest(fit, "~stype", method="LRT").pvalue == pytest.approx(
@@ -171,6 +171,7 @@ def test_a_domain_is_its_subset(case, kind):
 
 
 @pytest.mark.parametrize("case", EACH)
+@pytest.mark.filterwarnings("ignore:'stype' never takes")
 def test_it_predicts_tabulates_and_pools(case):
     fit = CALLS[case](schools())
     rows = sv.datasets.load("apiclus1")
@@ -243,7 +244,7 @@ def test_missing_values_leave_every_equation():
 
 
 def test_quasi_may_be_written_as_rs_call():
-    written = sv.svyglm("api00 ~ meals + stype", schools(), family="quasi(link=log, var='mu^2')")
+    written = sv.svyglm("I(api00 / 600) ~ meals + stype", schools(), family="quasi(link=log, var='mu^2')")
     assert_same(written, CALLS["quasi mu^2"](schools()))
     share = partial(sv.svyglm, "I(meals / 100) ~ ell", schools())
     assert_same(share(family='quasi("logit", "mu(1-mu)")'), share(family="binomial"))

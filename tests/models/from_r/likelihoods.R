@@ -75,7 +75,7 @@ for (kind in names(designs)) {
   }
   for (variance in names(variances)) {
     family <- do.call(quasi, list(link = variances[[variance]], variance = variance))
-    fit <- svyglm(api00 ~ meals + stype, design, family = family, control = glm.control(1e-14, 100))
+    fit <- svyglm(I(api00 / 600) ~ meals + stype, design, family = family, control = glm.control(1e-14, 100))
     keep(paste("quasi", variance), coef(fit), SE(fit))
   }
   test <- regTermTest(svyglm(api00 ~ meals + stype, design), ~stype, method = "WorkingWald")
