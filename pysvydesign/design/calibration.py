@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from pysvydesign.core.errors import SurveyError, listing
 from pysvydesign.variance.contract import Adjustment
 from pysvydesign.variance.gram import NARROW, Inverse, Split, inverse_gram, roots, squares
 from pysvydesign.variance.linearisation import Linearisation
-from pysvydesign.variance.tally import Cells, Tally
+from pysvydesign.variance.tally import Cells, Entry, Tally
 
 _CACHED = 1 << 16  # entries of a piece of work that stays in the processor's cache
 _MOST_DECOMPOSED = 100  # columns; beyond them, conjugate gradients are quicker
+_MOST_PAIRED = 8  # variables, whose products in pairs are held for every row
 _MOST_GRADIENTS = 500
 _TOLERANCE = 1e-11  # of each total, relative to the sum of its absolute terms
 _LEAST_SLOPE = 1e-6
@@ -359,6 +361,33 @@ class Calibration(ToTotals):
         return [
             multipliers if is_met else None for multipliers, is_met in zip(found.multipliers, found.is_met, strict=True)
         ]
+
+    def solve_from_totals(self, weights: Floats, totals_of: Callable[[Tally], Iterator[Floats]]) -> list[Any] | None:
+        """Without bounds, linear weights solve X'WQX λ = the shortfall."""
+        width = self.tally.width
+        is_linear = self.calfun == "linear" and not any(np.isfinite(bound).any() for bound in self.bounds)
+        if not is_linear or width > NARROW or len(self.tally.entries) > _MOST_PAIRED:
+            return None
+        entries = self.tally.scaled(np.ones(len(weights))).entries
+        leeway = 1.0 if self.leeway is None else self.leeway
+        pairs: list[Entry] = [
+            (column * width + other, np.asarray(amount) * other_amount * (leeway / 2 if first == second else leeway))
+            for (first, (column, amount)), (second, (other, other_amount)) in combinations_with_replacement(
+                enumerate(entries), 2
+            )
+        ]
+        scale = np.maximum(self.tally.absolute().sums(np.abs(weights))[0], np.abs(self.totals))
+        found: list[Any] = []
+        for totals in totals_of(Tally.side_by_side([self.tally, Tally(pairs, width**2)])):
+            shortfall = self.totals - totals[:, :width]
+            halves = totals[:, width:].reshape(-1, width, width)
+            grams = halves + halves.mT
+            multipliers = np.einsum("sij,sj->si", inverse_gram(grams), shortfall)
+            rounding = np.finfo(float).eps * np.einsum("sij,sj->si", np.abs(grams), np.abs(multipliers))
+            misses = np.abs(shortfall - np.einsum("sij,sj->si", grams, multipliers)) + rounding
+            is_met = (misses <= _TOLERANCE * scale).all(axis=1)
+            found += [each if met else None for each, met in zip(multipliers, is_met, strict=True)]
+        return found
 
     def _failure(self, found: _Attempt, totals: Floats) -> str:
         worst = int(found.misses[0].argmax())

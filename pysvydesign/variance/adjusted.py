@@ -68,6 +68,9 @@ class _Solved(_Derived):
     ) -> list[Any]:
         """Some consecutive replicates. One that the block leaves unsolved gets a full attempt, and the error."""
         found = solver.solve_block(weights, lambda position: as_drawn(first + position), near)
+        return self._completed(found, first)
+
+    def _completed(self, found: list[Any], first: int) -> list[Any]:
         return [
             self._solve_alone(replicate) if solution is None else solution
             for replicate, solution in enumerate(found, first)
@@ -87,6 +90,14 @@ def _block_size(rows: int) -> int:
 class AdjustedRows(_Solved):
     def __init__(self, parent: Replicates, adjustment: Adjustment, main: Floats, near: Any) -> None:
         super().__init__(parent, adjustment, main)
+
+        def totals_of(tally: Tally) -> Iterator[Floats]:
+            live = tally if self._live is None else tally.scaled(self._live.astype(float))
+            return (block[:, 0] for block in parent.totals(live, Rows(), len(main)))
+
+        if (found := adjustment.solve_from_totals(main, totals_of)) is not None:
+            self.solutions = self._completed(found, 0)
+            return
         step = _block_size(len(main))
         firsts = range(0, self.count, step)
 

@@ -6,7 +6,7 @@ applies the derivative to its PSU totals, and returns a `Measured`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
@@ -341,6 +341,13 @@ class Adjustment(ABC):
     def solve_replicate(self, weights: Floats, as_drawn: Callable[[], Floats | None]) -> Any:
         """`as_drawn` gives the replicate's weights before any adjustment, or None if they are the full sample's."""
         return self.solve(weights)
+
+    def solve_from_totals(self, weights: Floats, totals_of: Callable[[Tally], Iterator[Floats]]) -> list[Any] | None:
+        """Every replicate's solution, as `solve_block` gives them, if some totals decide it.
+
+        `weights` are the full sample's, and `totals_of` gives blocks of (replicates, width) totals.
+        """
+        return None
 
     def solve_block(self, weights: Floats, as_drawn: Callable[[int], Floats | None], near: Any) -> list[Any]:
         """The solutions for (replicates, rows) weights, with None for any that `solve_replicate` must look into.

@@ -196,3 +196,23 @@ def test_a_margin_of_many_cells_needs_no_square_matrix():
     tracemalloc.stop()
     assert 0 < error < sv.svymean("~y", design).se.item()
     assert peak < 8 * 4000**2 / 4
+
+
+@pytest.mark.parametrize("options", [{}, {"variance": "~q"}])
+@pytest.mark.parametrize("is_published", [False, True])
+def test_linear_calibration_from_replicates_totals_gives_what_newtons_method_does(is_published, options, monkeypatch):
+    if is_published:
+        design = sv.SurveyDesign.from_replicates(FRAME, weights="~w", repweights=r"rep\d", type="ACS")
+    else:
+        design = sv.SurveyDesign(FRAME.query("w > 0"), ids="~psu", strata="~stratum", weights="~w").as_replicate()
+
+    def replicates():
+        totals = [15_000, 300, 3700, 3800, 3600]
+        found = state_of(design.calibrate("~x + b", totals, **options)).design.replicates
+        return [found.weights(replicate) for replicate in range(found.count)]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(adjusted.AdjustedRows, "_solve_alone", lambda *_: pytest.fail("fell back on the rows"))
+        quick = replicates()
+    monkeypatch.setattr(calibration, "_MOST_PAIRED", 0)
+    np.testing.assert_allclose(quick, replicates(), rtol=1e-9)
