@@ -177,6 +177,8 @@ class Model(PredictionRule):
     thresholds = 0
     #: Whether a few rows can hold most of the error even where the model's information is spread evenly.
     has_long_tailed_scores = False
+    #: Whether the response is a category, whose chances fix its variance.
+    is_categorical = False
     #: Whether its likelihood gives a pseudo-R².
     has_r_squared = False
 

@@ -26,6 +26,7 @@ class _Categorical(Likelihood):
     """A model that predicts the chance of each category."""
 
     has_r_squared = True
+    is_categorical = True
 
     def information_roots(self, coefficients: Floats, weights: Floats) -> Floats:
         """A draw among categories has the information Σ p' p' / p."""

@@ -225,7 +225,8 @@ class Fit:
         for domain, model in self.models.items():
             value, weights = self.coefficients[domain].value, self.weights(domain)
             roots, scales = model.information_roots(value, weights), model.information_scales(value)
-            found[domain] = Leverage(roots, weights, units[domain], scales, model.known_information(value, weights))
+            information = model.known_information(value, weights)
+            found[domain] = Leverage(roots, weights, units[domain], scales, information, model.is_categorical)
         return found
 
     @cached_property

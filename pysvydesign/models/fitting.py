@@ -64,7 +64,7 @@ def fit_model(
     if references := predictors.matrix.references:
         facts["Reference levels"] = references
     if frame.state.robust:
-        facts["Intervals"] = "robust, on the jackknife's error"
+        facts["Intervals"] = "robust, on an error corrected for leverage"
     context = context_of(frame.state, frame.selection, facts).doubting_thin_domains()
     context = replace(context, constants=kind.constants)
 

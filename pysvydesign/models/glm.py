@@ -7,7 +7,15 @@ from scipy import special
 
 from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.models.base import Covariates, FitFailure
-from pysvydesign.models.families import Gamma, Gaussian, InverseGaussian, NegativeBinomial, ResponseFamily, link_named
+from pysvydesign.models.families import (
+    Binomial,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    NegativeBinomial,
+    ResponseFamily,
+    link_named,
+)
 from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, weighted, weighted_totals
 
 #: θ is sought between these. At the larger, the negative binomial is the Poisson for any practical purpose.
@@ -25,6 +33,7 @@ class GeneralisedLinear(Likelihood):
         super().__init__(rows)
         self.y = y
         self.family = family
+        self.is_categorical = isinstance(family, Binomial)
         self.has_r_squared = not isinstance(family, Gamma | InverseGaussian)
         self.trials = np.ones(len(y)) if trials is None else trials
         self._last = (b"", rows.offset)

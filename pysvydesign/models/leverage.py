@@ -3,6 +3,10 @@
 In coordinates where the information is the identity, let A be one PSU's part of it. Without the PSU, one Newton step
 moves the fit by (I - A)⁻¹ times its score. The degrees of freedom are Satterthwaite's for the resulting variance, if
 the rows were independent and the model true (Bell and McCaffrey 2002).
+
+The jackknife overshoots, which pays for variances that differ in ways that the model does not know. A category's
+variance is known, and its coefficients' errors already grow with their size (Hauck and Donner 1977). There the
+correction is the square root of that matrix, which makes the variance unbiased (Kauermann and Carroll 2001).
 """
 
 from dataclasses import dataclass
@@ -137,14 +141,16 @@ class Leverage:
         units: LeverageUnits,
         scales: Floats | float = 1.0,
         information: Floats | None = None,
+        is_categorical: bool = False,
     ) -> None:
-        """From a model's `information_roots`, `information_scales` and `known_information`."""
+        """From a model's `information_roots`, `information_scales`, `known_information` and `is_categorical`."""
         self._units = units
         self._count = len(units.stratum)
         self._strata = _Summing(units.stratum, len(units.drawn))
         self._weights = weights
         self._roots = roots.reshape(-1, roots.shape[-1])
         self._scales = scales
+        self._is_categorical = is_categorical
         self._copies = len(roots)
         typical = np.abs(weights).sum() / len(weights)
         self._relative_weights = np.abs(weights) / typical
@@ -210,10 +216,11 @@ class Leverage:
 
     @cached_property
     def _correction(self) -> _UnitMatrices:
-        """(I - A)⁻¹ - I."""
+        """(I - A)⁻¹ - I, or the same with the inverse's square root."""
         axes = self._information.vectors
         leverage = np.einsum("vc,vc->v", axes, axes)
-        factors = np.where(leverage < _WHOLE, 1 / np.maximum(1 - leverage, 1 - _WHOLE), -1)
+        rest = np.maximum(1 - leverage, 1 - _WHOLE)
+        factors = np.where(leverage < _WHOLE, 1 / (rest + np.sqrt(rest) if self._is_categorical else rest), -1)
         return _UnitMatrices(axes, self._information.units, factors)
 
     def _principal(self, sizes: Floats, needs_axes: Bools) -> _UnitMatrices:
@@ -253,7 +260,8 @@ class Leverage:
         additions = self._correction.times((totals @ self._unwhiten)[:, None])[:, 0] @ self._whiten.T
         # Spread over the PSU's rows so that their weighted sum is the addition, whatever the weights' signs.
         shares = np.sign(self._weights) / np.bincount(of_row, np.abs(self._weights))[of_row]
-        return (influence + additions[of_row].T * shares) * self._units.allowance
+        allowance = np.sqrt(self._units.allowance) if self._is_categorical else self._units.allowance
+        return (influence + additions[of_row].T * shares) * allowance
 
     def df(self, gradient: Floats) -> Floats:
         """For each of some (estimates, coefficients) linear functions. Infinite if no PSU's total counts."""
@@ -271,7 +279,9 @@ class Leverage:
         of_row = self._units.of_row
         weights = np.abs(self._weights)
         roots = self._roots.reshape(-1, len(weights), self._roots.shape[1])
-        return Leverage(roots, weights / np.bincount(of_row, weights)[of_row], self._units, self._scales)
+        return Leverage(
+            roots, weights / np.bincount(of_row, weights)[of_row], self._units, self._scales, None, self._is_categorical
+        )
 
     def _satterthwaites(self, gradient: Floats) -> Floats:
         directions = gradient @ self._whiten

@@ -1,5 +1,7 @@
 """The jackknife's errors and their degrees of freedom, against their definitions in rows × rows matrices."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ import pysvydesign as sv
 from tests.models.support import KINDS, fit, households, rows, weighted
 
 
-def literal(x, residuals, working, weights, psu, stratum):
+def literal(x, residuals, working, weights, psu, stratum, power):
     """For each coefficient: the corrected standard error, and Satterthwaite's degrees of freedom."""
     root = np.sqrt(weights * working)
     scaled = x * root[:, None]
@@ -25,9 +27,10 @@ def literal(x, residuals, working, weights, psu, stratum):
     for direction in bread:
         loads = np.zeros((len(members), len(x)))
         for load, own in zip(loads, members, strict=True):
-            load[own] = np.linalg.inv(rest[np.ix_(own, own)]) @ scaled[own] @ direction
+            values, axes = np.linalg.eigh(rest[np.ix_(own, own)])
+            load[own] = axes / values**power @ axes.T @ scaled[own] @ direction
         terms = loads @ (residuals * weights / root)
-        errors.append(np.sqrt(terms @ form @ terms) * (1 - 1 / len(members)))
+        errors.append(np.sqrt(terms @ form @ terms) * (1 - 1 / len(members)) ** power)
         product = form @ loads @ rest @ np.diag(weights) @ rest @ loads.T
         dfs.append(np.trace(product) ** 2 / np.trace(product @ product))
     return np.array(errors), np.array(dfs)
@@ -49,6 +52,7 @@ def test_limits_rest_on_the_corrected_error_and_its_degrees_of_freedom(family, u
         frame["z"].to_numpy(dtype=float) - mean,
         np.ones(len(mean)) if family == "gaussian" else mean * (1 - mean),
         *(frame[name].to_numpy() for name in ["w", units, "stratum"]),
+        power=1 if family == "gaussian" else 0.5,
     )
     most = sv.svymean("~y", design, inference="robust").to_frame()["df"].item()
     found = model.to_frame()
@@ -86,6 +90,23 @@ def test_each_shortcut_gives_nearly_the_exact_limits(limit, value, monkeypatch):
 def test_a_model_that_spends_the_designs_degrees_of_freedom_has_robust_limits():
     design = weighted(ids="~psu", strata="~stratum", inference="robust")
     assert sv.svyglm("y ~ factor(home) + kind * sex + x", design).to_frame()["pvalue"].notna().all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pysvydesign.SurveyWarning")
+def test_a_logits_wald_test_of_groups_drawn_by_lot_is_not_timid():
+    """At the 20% level, whose Monte Carlo error is 3 points. The jackknife's error rejects about 10%."""
+    rng = np.random.default_rng(3)
+    schools = sv.datasets.load("apipop")[["dnum", "api00"]]
+    pvalues = []
+    for _ in range(150):
+        design = sv.simulate.TwoStage("~dnum", psus=15, take=1000).draw(schools, rng=rng)
+        lots = design.assign(k=rng.permutation(15)[pd.factorize(design.data["dnum"])[0]] % 3)
+        with suppress(sv.SurveyError):  # separation
+            pvalues.append(
+                sv.svyglm("I(api00 > 670) ~ factor(k)", lots, family="binomial").wald_test("~factor(k)").pvalue
+            )
+    assert len(pvalues) > 140 and 0.14 < np.mean(np.less(pvalues, 0.2)) < 0.3
 
 
 @pytest.mark.slow
