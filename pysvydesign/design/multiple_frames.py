@@ -82,7 +82,7 @@ def multiframe(
                 'overlaps must hold only 0 and 1. For weights or probabilities, pass estimator="expected".'
             )
         shares = _read_theta(theta, states)
-        claims = [table * shares for table in tables]
+        claims: list[Floats] = [table * shares for table in tables]
         how = "by " + listing((f"{share:.4g}" for share in shares), 12)
     elif theta is not None:
         raise SurveyError('theta= is for estimator="constant". Leave it out.')
@@ -117,7 +117,7 @@ def _read_overlap(overlap: FormulaLike | Matrix, state: State, frame: int, frame
         )
     if not (np.isfinite(table) & (table >= 0)).all():
         raise SurveyError(f"{argument} has a missing or negative entry. Write 0 where a row is not in a frame.")
-    if outside := np.count_nonzero((table[:, frame] == 0) & (state.design.weights != 0)):
+    if outside := int(np.count_nonzero((table[:, frame] == 0) & (state.design.weights != 0))):
         raise SurveyError(
             f"{argument} leaves {counted(outside, 'row')} out of the frame that they were drawn from. Put its columns "
             "in the order of the designs."

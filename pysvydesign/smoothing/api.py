@@ -122,19 +122,20 @@ class _SmoothCall:
         y, x = selection.values(0), selection.values(1)
         response, name = (column.name for column in selection.columns[:2])
         fewest_values = 3 if self.share is None else 4
-        needs = f"{FEWEST_ROWS} rows, and {fewest_values} distinct values of {name!r}"
-        every = [Cloud.of(scope.members(domain), x, y, scope.weights) for domain in range(scope.count)]
+        needs = f"{FEWEST_ROWS} rows (or PSUs, if x is a PSU's), and {fewest_values} distinct values of {name!r}"
+        every = [Cloud.of(scope, scope.members(domain), x, y) for domain in range(scope.count)]
         clouds = {
             domain: cloud
             for domain, cloud in enumerate(every)
-            if len(cloud.x) >= FEWEST_ROWS and len(cloud.distinct) >= fewest_values
+            if len(cloud.units) >= FEWEST_ROWS and len(cloud.distinct) >= fewest_values
         }
         if not clouds:
             raise SurveyError(f"A smooth curve needs {needs}. For each value's own estimate, use by=.")
         points = self.at
         if points is None:
-            whole = every[0] if scope.count == 1 else Cloud.of(np.arange(len(x)), x, y, scope.weights)
-            points = np.unique(np.linspace(*whole.quantiles([0.01, 0.99]), _POINTS))
+            whole = every[0] if scope.count == 1 else Cloud.of(scope, np.arange(len(x)), x, y)
+            low, high = whole.quantiles([0.01, 0.99])
+            points = np.unique(np.linspace(low, high, _POINTS))
         scope.check_size(len(points))
         fits = {domain: self._curves(cloud, points, state.robust) for domain, cloud in clouds.items()}
         smoothers = [

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pysvydesign.core.arrays import Bools, Floats, Ints, compress, divide, offsets_of
+from pysvydesign.core.arrays import Bools, Floats, Ints, compress, divide, group_sums, offsets_of
 from pysvydesign.core.errors import SurveyError
 from pysvydesign.models.base import Covariates
 from pysvydesign.models.quantile import QuantileRegression
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 FEWEST_ROWS = 10
 _MOST_PIECES = 24
-_NEIGHBOURS = 20  # rows that a default bandwidth must have within twice itself
+_NEIGHBOURS = 20  # units that a default bandwidth must have within twice itself
 _REACH = 6  # bandwidths, beyond which the kernel is nothing
 _KNOTS_IN_BANDWIDTH = 4
 _MOST_KNOTS = 2000
@@ -38,11 +38,19 @@ class Cloud:
     x: Floats
     y: Floats
     weights: Floats
+    #: The x of each row; or of each PSU, if x is a PSU's, since a curve through a few PSUs would show no error.
+    units: Floats
 
     @classmethod
-    def of(cls, rows: Ints, x: Floats, y: Floats, weights: Floats) -> "Cloud":
+    def of(cls, scope: Scope, rows: Ints, x: Floats, y: Floats) -> "Cloud":
         rows = rows[np.argsort(x[rows])]
-        return cls(rows, x[rows], y[rows], weights[rows])
+        units = rising = x[rows]
+        if scope.psus.part is not None:
+            psu, used = compress(scope.psus.part[rows], scope.psus.parts)
+            by_psu = np.empty(len(used))
+            by_psu[psu] = rising
+            units = np.sort(by_psu) if np.array_equal(by_psu[psu], rising) else rising
+        return cls(rows, rising, y[rows], scope.weights[rows], units)
 
     @cached_property
     def distinct(self) -> Floats:
@@ -98,7 +106,7 @@ def _splines(cloud: Cloud, pieces: int) -> "BSpline":
     """The cubic B-splines on knots at quantiles of x, with no more pieces than the rows can bear."""
     from scipy.interpolate import BSpline
 
-    pieces = max(min(pieces, len(cloud.distinct) - 3, len(cloud.x) // FEWEST_ROWS), 1)
+    pieces = max(min(pieces, len(cloud.distinct) - 3, len(cloud.units) // FEWEST_ROWS), 1)
     knots = np.unique(np.interp(np.linspace(0, len(cloud.x) - 1, pieces + 1), np.arange(len(cloud.x)), cloud.x))
     return BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
 
@@ -140,14 +148,14 @@ def _narrowing(cloud: Cloud, points: Floats, plain: float) -> Floats:
 def default_bandwidths(cloud: Cloud, points: Floats) -> Floats:
     """The plain rule, but narrower where the curve bends sharply, and wider where x is sparse."""
     plain, least = _plain_bandwidth(cloud)
-    sparse = np.maximum(_distance_to(_NEIGHBOURS, cloud.x, points), _distance_to(3, cloud.distinct, points)) / 2
+    sparse = np.maximum(_distance_to(_NEIGHBOURS, cloud.units, points), _distance_to(3, cloud.distinct, points)) / 2
     return np.maximum(plain * _narrowing(cloud, points, plain), np.maximum(sparse, least))
 
 
 def default_pieces(cloud: Cloud) -> int:
     """As many more than usual as a bandwidth would be narrower, in the fifth of the rows where the mean bends most."""
     narrowing = _narrowing(cloud, cloud.quantiles(np.linspace(0.05, 0.95, 19)), _plain_bandwidth(cloud)[0])
-    return round(min(_plain_pieces(cloud) / max(np.quantile(narrowing, 0.2), 0.25), _MOST_PIECES))
+    return round(min(_plain_pieces(cloud) / max(float(np.quantile(narrowing, 0.2)), 0.25), _MOST_PIECES))
 
 
 class KnotShares:
@@ -177,8 +185,8 @@ class KnotShares:
         shares = _SHARES @ np.array([np.ones(len(x)), offset, offset * offset, offset * offset * offset])
         self.amounts = np.repeat(shares, 2, axis=0)
         self.amounts[1::2] *= cloud.y - self.centre
-        self.weights = sum(
-            np.bincount(below - 1 + step, cloud.weights * share, len(knots)) for step, share in enumerate(shares)
+        self.weights = group_sums(
+            (below + np.arange(-1, 3)[:, None]).ravel(), (shares * cloud.weights).ravel(), len(knots)
         )
 
 

@@ -51,6 +51,13 @@ def test_censuses_of_three_frames_count_each_unit_once(options):
     assert float(sv.svytotal("~api00", design)) == pytest.approx(schools["api00"].sum())
 
 
+def test_frames_can_be_calibrated_and_replicated():
+    design = sv.multiframe([build("clus1"), SECOND], INSIDE).post_stratify("~stype", {"E": 4421, "H": 755, "M": 1018})
+    linearised, replicated = (sv.svymean("~api00", each) for each in (design, design.as_replicate()))
+    assert float(replicated) == pytest.approx(float(linearised))
+    assert replicated.se.item() == pytest.approx(linearised.se.item(), rel=0.1)
+
+
 def test_frames_are_no_waves_and_share_their_columns():
     pair = [build("clus1").assign(only="api00"), SECOND]
     design = sv.multiframe(pair, INSIDE)

@@ -35,6 +35,8 @@ SCENARIOS = {
     "mean, calibrated": ("api00", "meals", None, TWO_STAGES, lambda design: design.calibrate("~x", calfun="raking")),
     "mean, skewed y": ("enroll", "api00", None, SimpleRandom(300), as_drawn),
     "mean, skewed x": ("api.stu", "enroll", None, STRATIFIED, as_drawn),
+    "mean, x of the district": ("api00", "district", None, TWO_STAGES, as_drawn),
+    "median, x of the district": ("api00", "district", 0.5, TWO_STAGES, as_drawn),
     "share": ("high", "meals", None, SimpleRandom(300), as_drawn),
     "median, 200 in 3 strata": ("api00", "meals", 0.5, STRATIFIED, as_drawn),
     "median, 100 districts": ("api00", "ell", 0.5, TwoStage("~dnum", psus=100, take=5), as_drawn),
@@ -47,6 +49,8 @@ SCENARIOS = {
 def population(y, x):
     if y == "high":
         return schools("api00", x).assign(y=lambda frame: 1.0 * (frame["y"] > 650))
+    if x == "district":
+        return schools(y, "meals").assign(x=lambda frame: frame.groupby("dnum")["x"].transform("mean"))
     return schools(y, x)
 
 

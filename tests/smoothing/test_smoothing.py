@@ -84,6 +84,15 @@ def test_a_share_with_no_case_nearby_is_not_certain():
     assert 0.03 < curve["upper"] < 0.3
 
 
+@pytest.mark.parametrize("method", ["locpoly", "quantreg"])
+def test_a_curve_along_a_psus_variable_does_not_pass_through_every_psu(method):
+    rng = np.random.default_rng(2)
+    psu = np.arange(1200) % 12
+    rows = pd.DataFrame({"psu": psu, "y": rng.normal(size=12)[psu] + rng.normal(0, 0.1, 1200), "w": 5.0})
+    curve = sv.svysmooth("y ~ psu", sv.SurveyDesign(rows, ids="~psu", weights="~w"), method).to_frame()
+    assert (curve["upper"] - curve["lower"]).median() > 1  # which the mean of all 12 would have
+
+
 def test_each_x_has_its_own_rows():
     design = SCHOOLS.assign(gappy=SCHOOLS.data["ell"].where(np.arange(200) % 7 > 0))
     both = sv.svysmooth("api00 ~ meals + gappy", design, at=[10, 30])
