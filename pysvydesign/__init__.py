@@ -26,7 +26,7 @@ from pysvydesign.design.multiple_frames import multiframe
 from pysvydesign.design.survey_design import SurveyDesign
 from pysvydesign.figures.api import svyboxplot, svyplot, svyqqplot
 from pysvydesign.general.accessors import SE, coef, confint, cv, deff, degf, unwtd_count, vcov
-from pysvydesign.general.by import svyby
+from pysvydesign.general.by import svyby, svybys
 from pysvydesign.general.statistics import svystat, withReplicates
 from pysvydesign.imputation.api import MIcombine, withMI, withPV
 from pysvydesign.inequality.api import svygini, svyinequality, svylorenz, svypoverty, svyqsr
@@ -41,6 +41,7 @@ from pysvydesign.models.comparison import AIC, anova, psrsq, regTermTest, svypre
 from pysvydesign.models.instruments import svyivreg
 from pysvydesign.models.mle import svymle
 from pysvydesign.models.nls import svynls
+from pysvydesign.multivariate.api import svycralpha, svykappa, svyloglin, svyprcomp
 from pysvydesign.report.document import write_report
 from pysvydesign.small_area.api import svydomaincdf
 from pysvydesign.small_area.area_level import svyfh
@@ -86,6 +87,7 @@ __all__ = [
     "svrepdesign",
     "svyboxplot",
     "svyby",
+    "svybys",
     "svycdf",
     "svycdftest",
     "svychisq",
@@ -94,6 +96,7 @@ __all__ = [
     "svycontrast",
     "svycorr",
     "svycoxph",
+    "svycralpha",
     "svycrosstab",
     "svydecompose",
     "svydensity",
@@ -107,7 +110,9 @@ __all__ = [
     "svyindicators",
     "svyinequality",
     "svyivreg",
+    "svykappa",
     "svykm",
+    "svyloglin",
     "svylogrank",
     "svylorenz",
     "svymean",
@@ -118,6 +123,7 @@ __all__ = [
     "svypairwise",
     "svyplot",
     "svypoverty",
+    "svyprcomp",
     "svypredmeans",
     "svyqdiff",
     "svyqqplot",

@@ -18,6 +18,8 @@ from pysvydesign.models.mle import LikelihoodEstimates
 from pysvydesign.models.predictions import PredictedEstimates
 from pysvydesign.models.ratios import RatioEstimates
 from pysvydesign.models.results import ModelEstimates
+from pysvydesign.multivariate.components import ComponentEstimates
+from pysvydesign.multivariate.loglinear import LoglinearEstimates
 from pysvydesign.report import Table
 from pysvydesign.small_area.area_level import FHEstimates
 from pysvydesign.small_area.diagnostics import SmallAreaEstimates
@@ -34,6 +36,7 @@ from pysvydesign.tables.summary_results import SummaryTable
 
 __all__ = [
     "CDFEstimates",
+    "ComponentEstimates",
     "ConcentrationCurve",
     "CoxEstimates",
     "CrossTable",
@@ -53,6 +56,7 @@ __all__ = [
     "Hypothesis",
     "IndicatorEstimates",
     "LikelihoodEstimates",
+    "LoglinearEstimates",
     "LorenzEstimates",
     "ModelEstimates",
     "ModelTable",

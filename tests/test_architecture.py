@@ -33,6 +33,7 @@ FEATURES = {
     "survival": {"models"},
     "smoothing": {"density", "models"},
     "tables": {"cdf", "comparisons", "means", "models"},
+    "multivariate": {"means", "models", "tables"},
     "imputation": {"tables"},
     "figures": {"models", "tables"},
 }

@@ -126,6 +126,8 @@ TABLE: list[tuple[str, str, Rule]] = [
     ("predict svykm", "se se_fit vcov", _KEPT),
     ("predict", "total", Refused("For a regression estimate of a total, calibrate the design and use svytotal.")),
     ("predict", "type", Refused("This result has one kind of prediction. Leave type= out.", ("probs",))),
+    ("svyprcomp", "scale_", Renamed("scale")),
+    ("svyprcomp", "scores", Harmless("Every result has scores().")),
     ("svycoxph", "method", Renamed("ties")),
     ("svylogrank", "method", Refused("For a test from Cox's model, use svycoxph.", ("small", "large"))),
     ("withReplicates", "scale_weights", Refused("Divide the weights by their sum inside theta.", (False,))),

@@ -1,4 +1,4 @@
-"""`svyby`."""
+"""`svyby` and `svybys`."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -18,7 +18,7 @@ from pysvydesign.design.selection import select
 from pysvydesign.design.survey_design import SurveyDesign, state_of
 from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.estimates.rescaled import every_level, with_empty_domains
-from pysvydesign.formula.terms import FormulaLike
+from pysvydesign.formula.terms import FormulaLike, one_sided, some_terms
 
 VarType: TypeAlias = Literal["se", "ci", "cv", "cvpct", "var"]
 _Domains: TypeAlias = FormulaLike | Mapping[str, ByRow]
@@ -154,6 +154,51 @@ def svyby(
     return _stacked_by_subset(
         lambda domain: FUN(formula, domain, *args, **options), design, by, na_rm, drop_empty_groups
     )
+
+
+@public()
+def svybys(
+    formula: FormulaLike,
+    bys: FormulaLike,
+    design: SurveyDesign,
+    FUN: Callable[..., object],
+    *args: object,
+    by: FormulaLike | None = None,
+    subset: Condition | None = None,
+    **options: object,
+) -> list[Estimates | pd.DataFrame]:
+    """`svyby` for each of several groupings in turn, not for their combinations.
+
+    Parameters
+    ----------
+    formula, design, FUN, subset
+        As in `svyby`.
+    bys
+        The groupings, as in `"~sex + region + sex:region"`.
+    by
+        Variables that every grouping is crossed with.
+    *args, **options
+        Passed on to `svyby`, and from there to `FUN`.
+
+    Returns
+    -------
+    list
+        A result for each grouping, in their order.
+
+    References
+    ----------
+    Särndal, C.-E., Swensson, B. and Wretman, J. (1992). *Model Assisted Survey Sampling*, chapter 10. Springer.
+
+    Examples
+    --------
+    >>> from pysvydesign import datasets, svybys, svymean
+    >>> [len(means) for means in svybys("~api00", "~stype + awards", datasets.schools_design(), svymean)]
+    [3, 2]
+    """
+    columns = state_of(design).frame.columns
+    shared = [term.quoted for term in one_sided(by, columns, "by")]
+    groupings = [[part.quoted for part in term.split()] for term in some_terms(bys, columns, "bys")]
+    return [svyby(formula, shared + grouping, design, FUN, *args, **options) for grouping in groupings]
 
 
 def _add_vartypes(result: Any, vartype: Any) -> None:

@@ -101,6 +101,14 @@ def _cox(design, **options):
     return sv.svycoxph(f"{_SURVIVAL} ~ {_COVARIATES}", design, **options)
 
 
+def _loglinear(design):
+    return sv.svyloglin("~race + sex + grade", design)
+
+
+def _components(design):
+    return sv.svyprcomp("~value + size + x1 + x2", design, scale=True)
+
+
 def _survival(design):
     return sv.svykm(f"{_SURVIVAL} ~ sex", design)
 
@@ -276,6 +284,28 @@ _DESIGNS = [
     Task("`twophase`", lambda sample: _mean(_two_phases(sample)), _whole),
     Task("`stack_designs`", lambda design: _mean(sv.stack_designs({"first": design, "second": design}))),
     Task("`multiframe`", lambda design: _mean(sv.multiframe([design] * 2, ["~I(x1 < 99) + I(x2 < 99)"] * 2))),
+    Task("`svybys`", lambda design: sv.svybys("~value", "~region + race", design, sv.svymean)),
+    Task("`svycralpha`", lambda design: sv.svycralpha("~value + size + x1", design)),
+    Task("`svykappa`", lambda design: sv.svykappa("~I(value > 25) + I(size > 25)", design)),
+    Task("`svyloglin`, `LoglinearEstimates.update`", lambda design: _loglinear(design).update("~.^2")),
+    Task(
+        "`LoglinearEstimates.anova`, `LoglinearEstimates.wald_test`, `LoglinearEstimates.fitted`, "
+        "`LoglinearEstimates.plot`",
+        lambda fit: (fit.anova(), fit.wald_test("~race"), fit.fitted(), fit.plot(Figure().subplots())),
+        _on(_loglinear),
+    ),
+    Task("`svyprcomp`", _components),
+    Task(
+        "`ComponentEstimates.loadings`, `ComponentEstimates.explained`, `ComponentEstimates.rotation`, "
+        "`ComponentEstimates.sdev`",
+        lambda found: (found.loadings(), found.explained(), found.rotation, found.sdev),
+        _on(_components),
+    ),
+    Task(
+        "`ComponentEstimates.biplot`, `ComponentEstimates.scores`, `ComponentEstimates.predict`",
+        lambda found: (found.biplot(Figure().subplots()), found.scores()),
+        _on(_components),
+    ),
     Task("`svystandardize`", lambda design: _mean(sv.svystandardize(design, "~race", "~sex", [0.2] * 5))),
     Task(
         "`read_survey`, fixed width",

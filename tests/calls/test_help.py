@@ -20,7 +20,7 @@ def test_signatures_name_their_types():
 
 
 def test_help_names_the_options_that_a_signature_lists():
-    assert [name for name, function in FUNCTIONS.items() if "**options" in function.__doc__] == ["svyby"]
+    assert [name for name, function in FUNCTIONS.items() if "**options" in function.__doc__] == ["svyby", "svybys"]
     assert "learner, poststrata, " in sv.svypoverty.__doc__
 
 

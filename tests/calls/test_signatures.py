@@ -16,7 +16,7 @@ FUNCTIONS = {name: found for name, found in EXPORTED.items() if inspect.isfuncti
 #: It sets the whole sample against the population.
 OF_WHOLE_DESIGNS = {"diagnose_poststrata"}
 #: Their further keywords are those of something that the user names: a function, a method, or new columns.
-OPEN_ENDED = {"svyby", "SurveyDesign.assign", "SurveyDesign.pipe", "update"}
+OPEN_ENDED = {"svyby", "svybys", "SurveyDesign.assign", "SurveyDesign.pipe", "update"}
 
 
 def members():
