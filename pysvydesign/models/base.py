@@ -235,6 +235,13 @@ class Model(PredictionRule):
 
         return fits(slice(32)) and fits(slice(None))  # the first few rows nearly always settle it
 
+    def unseen_score(self, coefficients: Floats, weights: Floats, open_weights: Floats) -> Floats | None:
+        """With long-tailed scores, the expected score of one more row that ignores the model.
+
+        Its weight is drawn from `open_weights`, which are zero for rows taken with certainty.
+        """
+        return None
+
     def caution(self, coefficients: Floats, weights: Floats) -> Caution | None:
         return None
 

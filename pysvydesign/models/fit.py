@@ -21,7 +21,7 @@ from pysvydesign.models.leverage import Leverage, LeverageUnits
 from pysvydesign.models.lone_groups import LoneGroup, private_directions, rests_on
 from pysvydesign.models.solution import Linearised, joint_covariance, joint_influence, statistic_of
 from pysvydesign.variance import intervals
-from pysvydesign.variance.contract import Covariance, Scope
+from pysvydesign.variance.contract import Covariance, KnownCovariance, Scope
 from pysvydesign.variance.influence import RowInfluence
 from pysvydesign.variance.replicated import DeviationCovariance
 from pysvydesign.variance.skewness import observed_spread
@@ -32,6 +32,8 @@ UNIDENTIFIED = (
 )
 
 _ROUNDING = 1e-9  # of an estimate
+#: An unseen row's pull is a first-order step, which overshoots where it is long. It may at most double an error.
+_MOST_UNSEEN = np.sqrt(3)
 _MOST_ROBUST_DF = 100  # estimates of a domain; each costs a pass over its PSUs
 
 
@@ -156,6 +158,19 @@ class _Excess:
 
 
 @dataclass(frozen=True)
+class _WithShifts:
+    """A covariance, and the square of a shift in each domain's estimates."""
+
+    covariance: Covariance
+    shifts: Sequence[Floats]
+
+    def __call__(self) -> Floats:
+        from scipy.linalg import block_diag
+
+        return self.covariance() + block_diag(*(np.outer(shift, shift) for shift in self.shifts))
+
+
+@dataclass(frozen=True)
 class Fit:
     """A model fitted in each domain whose rows allow it. Coefficients are in each model's own basis."""
 
@@ -248,10 +263,38 @@ class Fit:
         return joint_covariance(self.scope, self.coefficients)
 
     @cached_property
+    @np.errstate(all="ignore")
+    def unseen(self) -> dict[int, Floats]:
+        """Where scores have a long tail: how far half a row of it would move the coefficients.
+
+        A sample that holds no such row shows no sign of them, as with a share that is estimated at zero.
+        """
+        design = self.scope.design
+        shifts = {}
+        for domain, model in self.models.items():
+            if not model.has_long_tailed_scores:
+                break
+            part = self.coefficients[domain]
+            weights = self.weights(domain)
+            openness = design.openness
+            if np.ndim(openness):
+                members = self.scope.members(domain)
+                openness = openness[members if self.scope.rows.index is None else self.scope.rows.index[members]]
+            score = model.unseen_score(part.value, weights, weights * np.sqrt(openness))
+            if score is not None and part.loadings is not None:
+                row_scores = part.scores * weights
+                squared_errors = score @ np.linalg.lstsq(row_scores @ row_scores.T, score)[0]
+                shifts[domain] = part.loadings @ score / max(2, np.sqrt(abs(squared_errors)) / _MOST_UNSEEN)
+        return shifts
+
+    @cached_property
     def robust_covariance(self) -> Floats:
-        if not self._is_corrected:
-            return self.covariance
-        return _at_least(joint_covariance(self.scope, self._corrected), self.covariance, self.coefficients)
+        covariance = self.covariance
+        if self._is_corrected:
+            covariance = _at_least(joint_covariance(self.scope, self._corrected), covariance, self.coefficients)
+        if not self.unseen:
+            return covariance
+        return _WithShifts(KnownCovariance(covariance), list(self.unseen.values()))()
 
     def robust_df(self, domain: int, gradient: Floats) -> Floats:
         """Bell and McCaffrey's, for linear functions of the coefficients."""
@@ -360,18 +403,27 @@ class Fit:
         for domain, part in parts.items():
             assert part.gradient is not None
             slopes[domain] = part.gradient[:, : self.models[domain].size]
-        if not self._is_corrected:
-            return self._robust(found, found.covariance, measured.variance, slopes)
+        covariance, variance = found.covariance, measured.variance
+        if self._is_corrected:
+            covariance, variance = self._with_leverage(parts, slopes, measured.variance)
+        if self.unseen:
+            shifts = self._flat({domain: slopes[domain] @ self.unseen[domain] for domain in slopes}, 0)
+            covariance = _WithShifts(covariance, np.split(shifts, self.scope.count))
+            variance = np.maximum(variance, measured.variance) + shifts**2
+        return self._robust(found, covariance, variance, slopes)
 
+    def _with_leverage(
+        self, parts: Mapping[int, Linearised], slopes: Mapping[int, Floats], classical: Floats
+    ) -> tuple[Covariance, Floats]:
         corrected = {}
         for domain, part in parts.items():
             change = self._corrected[domain].influence - self.coefficients[domain].influence
             corrected[domain] = Linearised(part.value, part.influence + slopes[domain] @ change)
         robust = self.scope.measure(statistic_of(self.scope, corrected))
-        covariance = kept_covariance(robust.covariance, len(se))
-        if np.any(robust.variance < measured.variance):
-            covariance = Rescaled(covariance, np.sqrt(np.maximum(_ratio(measured.variance, robust.variance), 1)))
-        return self._robust(found, covariance, robust.variance, slopes)
+        covariance = kept_covariance(robust.covariance, len(classical))
+        if np.any(robust.variance < classical):
+            covariance = Rescaled(covariance, np.sqrt(np.maximum(_ratio(classical, robust.variance), 1)))
+        return covariance, robust.variance
 
     def delta(self, values: Mapping[int, Floats], gradients: Mapping[int, Floats]) -> MeasuredEstimates:
         """For functions of the coefficients alone, however many."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from pysvydesign.core.arrays import Floats, Ints, divide
+from pysvydesign.core.arrays import Floats, Ints, divide, group_sums
 from pysvydesign.core.errors import SurveyError
 from pysvydesign.models.base import Cause, Caution, Covariates, LinearPredictor, PredictionRule
 from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks
@@ -65,8 +65,6 @@ class _Terms:
     def __init__(self, events: _Events, rows: Covariates, coefficients: Floats, weights: Floats) -> None:
         self._events = events
         self._x = rows.x
-        self.coefficients = coefficients
-        self.weights = weights
         predictor = np.dot(coefficients, rows.x.T)
         predictor += rows.offset
         #: Of each row: exp(x'β).
@@ -79,7 +77,7 @@ class _Terms:
 
     def column_blocks(self) -> Iterator[slice]:
         """Sums over risk sets make several copies of their columns, so a large matrix goes a part at a time."""
-        return row_blocks(self._x.shape[1], self.weights.size, least=1)
+        return row_blocks(self._x.shape[1], self._weighted_risk.size, least=1)
 
     @cached_property
     def expected(self) -> Floats:
@@ -118,7 +116,7 @@ class ProportionalHazards(LinearPredictor, Likelihood):
         self.y = np.column_stack([spells.start, spells.stop, spells.event, rows.stratum])
         self.sets = RiskSets(spells, rows.stratum, strata)
         self._events = _Events(self.sets, efron)
-        self._latest: _Terms | None = None
+        self._latest: tuple[tuple[bytes, bytes], _Terms] | None = None
 
     @classmethod
     def build(
@@ -133,19 +131,33 @@ class ProportionalHazards(LinearPredictor, Likelihood):
         expected = self._terms(coefficients, weights).expected[0]
         return _OUTLIVED if expected.max() > np.log(len(expected) / _FALSE_ALARMS) else None
 
+    def unseen_score(self, coefficients: Floats, weights: Floats, open_weights: Floats) -> Floats:
+        """Of a censored row with the covariates of one row of its stratum, and the follow-up of another."""
+        terms = self._terms(coefficients, weights)
+        stratum = self.rows.stratum
+        assert stratum is not None
+        strata = len(self.sets.ends)
+        chances = np.abs(weights) / np.abs(weights).sum()
+        risks = per(chances, group_sums(stratum, chances, strata)[stratum]) * np.abs(open_weights) * terms.risk[0]
+        exposures = self.sets.at_risk_by_event(chances) * terms.hazard[0]
+        of_event = stratum[self.sets.events]
+        of_risk_sets = terms.means[0] @ (exposures * np.bincount(stratum, risks, strata)[of_event])
+        return of_risk_sets - (risks * np.bincount(of_event, exposures, strata)[stratum]) @ self.x
+
     def starts(self, weights: Floats) -> list[Floats]:
         return [np.zeros(self.size)]
 
     def _terms(self, coefficients: Floats, weights: Floats) -> _Terms:
         """The likelihood, its derivatives and the residuals are asked for in turn, so one set's terms are kept."""
-        coefficients = coefficients.reshape(-1, self.size)
+        coefficients = coefficients.reshape(-1, self.x.shape[1])
         weights = weights.reshape(-1, len(self.x))
         if len(weights) > 1:
             return _Terms(self._events, self.rows, coefficients, weights)
-        terms = self._latest
-        if terms is None or (terms.coefficients != coefficients).any() or (terms.weights != weights).any():
-            terms = self._latest = _Terms(self._events, self.rows, coefficients.copy(), weights.copy())
-        return terms
+        key = coefficients.tobytes(), weights.tobytes()
+        latest = self._latest
+        if latest is None or latest[0] != key:
+            latest = self._latest = key, _Terms(self._events, self.rows, coefficients, weights)
+        return latest[1]
 
     def objective(self, coefficients: Floats, weights: Floats) -> float:
         terms = self._terms(coefficients, weights)
@@ -173,11 +185,11 @@ class ProportionalHazards(LinearPredictor, Likelihood):
 
     def _blocks(self, weights: Floats) -> Iterator[slice]:
         """Of sets, so that their terms stay in the processor's cache."""
-        return row_blocks(*weights.shape, least=1)
+        return row_blocks(len(weights), len(self.x), least=1)
 
     def refit(self, coefficients: Floats, weights: Floats) -> tuple[Floats, dict[int, Cause]]:
         found = np.empty((len(weights), self.size))
-        causes = {}
+        causes: dict[int, Cause] = {}
         of_full_sample = self._latest
         for sets in self._blocks(weights):
             found[sets], in_block = super().refit(coefficients, weights[sets])

@@ -27,7 +27,7 @@ _MOST_CURVES = 100
 
 def _cox_fits(fit: Fit) -> dict[int, CoxFit]:
     return {
-        domain: CoxFit(fit.scope.only(domain), model, fit.coefficients[domain])
+        domain: CoxFit(fit.scope.only(domain), model, fit.coefficients[domain], fit.unseen[domain])
         for domain, model in fit.models.items()
         if isinstance(model, ProportionalHazards)
     }
@@ -70,7 +70,7 @@ class CoxEstimates(ModelEstimates):
             if too_late[domain].any() and fit.scope.count == 1:
                 where = "a stratum of " * (len(ends) > 1) + fit.context.describe(domain)
                 raise SurveyError(f"Follow-up in {where} ends at {end:g}, so survival later is unknown. Lower times.")
-            predictors[domain] = domain_fit.at(points, list(range(len(ends))))
+            predictors[domain] = domain_fit.at(points)
         rule = intervals.ForProportion(intervals.logit)
         return Averager(fit, predictors, Outputs("at", points, "share", rule, rule), grouping, too_late)
 

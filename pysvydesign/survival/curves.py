@@ -79,6 +79,10 @@ class SurvivalCurve(ABC):
     def repeated(self, times: Floats, block: slice, weights: Floats) -> Floats:
         """The (replicates, times) survival, for the numbers and weights of some replicates."""
 
+    def unseen(self, times: Floats) -> Floats:
+        """How far a model's unseen row would move it."""
+        return np.zeros(len(times))
+
     def linearised(self, times: Floats) -> Linearised:
         part = Linearised(self.carried(times), self.influence(times).by_row())
         return with_replicates(self.scope, {0: part}, lambda _, *replicates: self.repeated(times, *replicates))[0]
@@ -161,7 +165,8 @@ class ProductLimit(SurvivalCurve):
 
     def repeated(self, times: Floats, block: slice, weights: Floats) -> Floats:
         slots = self._steps(times)
-        hazards = (_hazards(self._sets, weights[sets])[0] for sets in row_blocks(*weights.shape, least=1))
+        blocks = row_blocks(len(weights), weights.shape[1], least=1)
+        hazards = (_hazards(self._sets, weights[sets])[0] for sets in blocks)
         return np.vstack([np.cumprod(1 - hazard, axis=1)[:, slots] for hazard in hazards])
 
 
@@ -172,6 +177,8 @@ class CoxFit:
     scope: Scope
     model: ProportionalHazards
     fit: Linearised
+    #: The shift of the coefficients that robust limits allow for.
+    unseen: Floats
 
     def baseline(self, slots: Ints) -> RunningInfluence:
         """The cumulative hazard at some slots of one stratum."""
@@ -181,9 +188,9 @@ class CoxFit:
         assert self.fit.replicates is not None
         return self.fit.replicates[block]
 
-    def at(self, times: Floats, strata: list[int]) -> Predictor:
+    def at(self, times: Floats) -> Predictor:
         """What predicts survival at some times."""
-        slots = [self.model.sets.slot_at(stratum, times) for stratum in strata]
+        slots = [self.model.sets.slot_at(stratum, times) for stratum in range(len(self.model.sets.ends))]
         baseline = Linearised.joined([Linearised(part.estimate, part.by_row()) for part in map(self.baseline, slots)])
 
         def repeat(domain: int, block: slice, weights: Floats) -> Floats:
@@ -221,6 +228,10 @@ class PredictedCurve(SurvivalCurve):
         loadings = baseline.loadings + baseline.estimate[:, None] * self._row.x
         scale = -self._risk(self._fit.fit.value) * survival
         return replace(baseline, estimate=survival, scale=scale, loadings=loadings)
+
+    def unseen(self, times: Floats) -> Floats:
+        influence = self.influence(times)
+        return influence.scale * (influence.loadings @ self._fit.unseen)
 
     def repeated(self, times: Floats, block: slice, weights: Floats) -> Floats:
         return self._survival(self._fit.replicates(block), weights, self._slots[self._steps(times)])

@@ -264,6 +264,11 @@ def survival_estimates(
     has_ended = np.isnan(estimate) & _has_curve(runs, len(estimate))
     record = record.doubting("Survival is NaN in {} at times after follow-up has ended there.", has_ended)
     record = with_share_limits(record, scope, is_named=interval_type != "logit")
+    if context.robust:
+        unseen = np.zeros(len(estimate))
+        for run in runs:
+            unseen[run.rows] = run.curve.unseen(run.times)
+        record = replace(record, wider_error=np.hypot(record.error, unseen))
     record = replace(record, interval=_ForSurvival(record.intervals["share"]), shape=Shape(np.nan_to_num(before_end)))
     if lone := [run.rows for run in runs if run.curve.is_lone]:
         df = record.df.astype(float)

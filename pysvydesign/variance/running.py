@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pysvydesign.core.arrays import Floats, Ints, stable_order
+from pysvydesign.core.arrays import Floats, Ints, group_sums, stable_order
 from pysvydesign.variance.contract import Statistic
 from pysvydesign.variance.forms import Form, Lonely
 from pysvydesign.variance.linearised import LinearisedScope
@@ -112,7 +112,7 @@ class RunningInfluence(Statistic):
         with_settled = form.running(unit, settled, lonely)[0]
         with_pending = form.running(unit[::-1], pending[::-1], lonely)[0][::-1]
 
-        of_settled = self._so_far(np.bincount(step, settled * with_settled, steps))
-        of_both = self._so_far(np.bincount(step, settled * with_pending - pending * with_settled, steps))
-        of_pending = self._to_come(np.bincount(step, pending * with_pending, steps))
+        of_settled = self._so_far(group_sums(step, settled * with_settled, steps))
+        of_both = self._so_far(group_sums(step, settled * with_pending - pending * with_settled, steps))
+        of_pending = self._to_come(group_sums(step, pending * with_pending, steps))
         return 2 * self.scale**2 * (of_settled + self.clock * (of_both + self.clock * of_pending))

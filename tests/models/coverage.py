@@ -75,6 +75,7 @@ def analyses(design, inference, names):
         "Cox curve": lambda: cox().predict(pd.DataFrame({"x": [0.5], "group": 1}), type="curve", at=times),
     }
     on_request = {
+        "Cox curve, far out": lambda: cox().predict(pd.DataFrame({"x": [-1, 1.5], "group": 0}), type="curve", at=times),
         "own likelihood": lambda: sv.svymle(normal, design, {"mean": "y ~ x + group", "spread": "~x"}, **options),
         "Weibull": lambda: sv.svysurvreg("Surv(time + 0.01, event) ~ x + group", design, **options),
         "lognormal": lambda: sv.svysurvreg("Surv(time + 0.01, event) ~ x + group", design, dist="lognormal", **options),
