@@ -6,7 +6,7 @@ import pytest
 
 import pysvydesign as sv
 from pysvydesign.models.solution import joint_covariance
-from tests.models.support import rows, weighted
+from tests.models.support import assert_same, rows, weighted
 from tests.reference.designs import build
 
 RESPONSES = ["Surv(y, count > 1)", "Surv(round(x / 4), round(y / 3), count > 1)"]
@@ -54,3 +54,16 @@ def test_an_error_hidden_within_one_psu_is_withheld():
     with pytest.warns(sv.SurveyWarning):
         curve = sv.svykm("Surv(start, stop, stop > 0) ~ 1", weighted(frame, ids="~psu"))
     assert curve.se.isna().tolist() == [True] * 3 + [False] * 57
+
+
+def test_replicates_give_the_same_one_at_a_time(monkeypatch):
+    """As they go in a large sample, where the terms that a Cox model keeps are those of each in turn."""
+
+    def results():
+        fit = sv.svycoxph(f"{RESPONSES[1]} ~ x + sex + strata(half)", build("ACS"))
+        return [fit, fit.predict(rows().head(1), type="curve"), sv.svykm(f"{RESPONSES[1]} ~ 1", build("ACS"))]
+
+    together = results()
+    monkeypatch.setattr("pysvydesign.models.likelihood._BLOCK", 1)
+    for one, other in zip(results(), together, strict=True):
+        assert_same(one, other)
