@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -115,6 +116,24 @@ def coverage(study, samples, names=()):
     return {name: count / samples for name, count in held.items()}
 
 
+def pvalues_by_lot(districts, take, groups, samples):
+    """Of a logit's Wald test that groups of districts, drawn by lot, differ. A sample with separation is left out."""
+    rng = np.random.default_rng(3)
+    population = sv.datasets.load("apipop")[["dnum", "api00"]]
+    found = []
+    for _ in range(samples):
+        design = sv.simulate.TwoStage("~dnum", psus=districts, take=take).draw(population, rng=rng)
+        lots = design.assign(k=rng.permutation(districts)[pd.factorize(design.data["dnum"])[0]] % groups)
+        with suppress(sv.SurveyError), warnings.catch_warnings(action="ignore", category=sv.SurveyWarning):
+            model = sv.svyglm("I(api00 > 670) ~ factor(k)", lots, family="binomial")
+            found.append(model.wald_test("~factor(k)").pvalue)
+    return np.array(found)
+
+
 if __name__ == "__main__":
-    for name, shares in coverage(sys.argv[1], int(sys.argv[2]), sys.argv[3:]).items():
-        print(f"{name:20}", *(f"{100 * share:5.1f}" for share in shares))
+    if sys.argv[1] == "lots":
+        for case in [(15, 1000, 2), (15, 1000, 3), (40, 5, 2), (40, 5, 3)]:
+            print(case, f"{np.mean(pvalues_by_lot(*case, int(sys.argv[2])) < 0.05):.1%} rejected")
+    else:
+        for name, shares in coverage(sys.argv[1], int(sys.argv[2]), sys.argv[3:]).items():
+            print(f"{name:20}", *(f"{100 * share:5.1f}" for share in shares))

@@ -1,13 +1,12 @@
 """The jackknife's errors and their degrees of freedom, against their definitions in rows × rows matrices."""
 
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import pysvydesign as sv
+from tests.models.coverage import pvalues_by_lot
 from tests.models.support import KINDS, fit, households, rows, weighted
 
 
@@ -93,20 +92,10 @@ def test_a_model_that_spends_the_designs_degrees_of_freedom_has_robust_limits():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pysvydesign.SurveyWarning")
 def test_a_logits_wald_test_of_groups_drawn_by_lot_is_not_timid():
     """At the 20% level, whose Monte Carlo error is 3 points. The jackknife's error rejects about 10%."""
-    rng = np.random.default_rng(3)
-    schools = sv.datasets.load("apipop")[["dnum", "api00"]]
-    pvalues = []
-    for _ in range(150):
-        design = sv.simulate.TwoStage("~dnum", psus=15, take=1000).draw(schools, rng=rng)
-        lots = design.assign(k=rng.permutation(15)[pd.factorize(design.data["dnum"])[0]] % 3)
-        with suppress(sv.SurveyError):  # separation
-            pvalues.append(
-                sv.svyglm("I(api00 > 670) ~ factor(k)", lots, family="binomial").wald_test("~factor(k)").pvalue
-            )
-    assert len(pvalues) > 140 and 0.14 < np.mean(np.less(pvalues, 0.2)) < 0.3
+    pvalues = pvalues_by_lot(districts=15, take=1000, groups=3, samples=150)
+    assert len(pvalues) > 140 and 0.14 < np.mean(pvalues < 0.2) < 0.3
 
 
 @pytest.mark.slow
