@@ -107,7 +107,7 @@ class _SmoothCall:
         if self.share is None:
             binned = KnotShares(cloud, points, self.bandwidth)
             return [LocalFit(binned, degree) for degree in (1, 2)[: 1 + is_robust]]
-        pieces = self.pieces or default_pieces(cloud)
+        pieces = self.pieces or default_pieces(cloud, self.share)
         try:
             return [QuantileSpline(cloud, points, self.share, pieces * times) for times in (1, 2)[: 1 + is_robust]]
         except (FitFailure, np.linalg.LinAlgError) as error:
@@ -254,8 +254,8 @@ def svysmooth(
     quantile
         For `"quantreg"`: a share between 0 and 1, by default 0.5.
     df
-        The degrees of freedom of `"quantreg"`'s spline, at least 3. By default R's 4, and more for many rows or a
-        sharp bend.
+        The degrees of freedom of `"quantreg"`'s spline, at least 3. By default they grow with the rows and
+        with the curve's bends.
     at
         The points (at most 2,000). By default 101, from the 1st to the 99th weighted percentile of x. A curve is NaN
         beyond its domain's values.

@@ -152,10 +152,13 @@ def default_bandwidths(cloud: Cloud, points: Floats) -> Floats:
     return np.maximum(plain * _narrowing(cloud, points, plain), np.maximum(sparse, least))
 
 
-def default_pieces(cloud: Cloud) -> int:
+def default_pieces(cloud: Cloud, share: float) -> int:
     """As many more than usual as a bandwidth would be narrower, in the fifth of the rows where the mean bends most."""
     narrowing = _narrowing(cloud, cloud.quantiles(np.linspace(0.05, 0.95, 19)), _plain_bandwidth(cloud)[0])
-    return round(min(_plain_pieces(cloud) / max(float(np.quantile(narrowing, 0.2)), 0.25), _MOST_PIECES))
+    wanted = _plain_pieces(cloud) / max(float(np.quantile(narrowing, 0.2)), 0.25)
+    # A piece needs rows on the quantile's rarer side, or its errors are too small.
+    borne = cloud.size * min(share, 1 - share) / FEWEST_ROWS
+    return max(round(min(wanted, borne, _MOST_PIECES)), 1)
 
 
 class KnotShares:

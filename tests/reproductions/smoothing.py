@@ -1,6 +1,6 @@
 """How often `svysmooth`'s 95% limits hold a real population's curve, and `multiframe`'s its mean and total.
 
-`python -m tests.reproductions.smoothing [SAMPLES]` prints the figures of docs/validation.md. A population's curve is
+`python -m tests.reproductions.smoothing [SAMPLES] [INFERENCE]` prints the figures of docs/validation.md. A population's curve is
 a spline of 10 pieces through all of its units, which neither of the estimators has a hand in.
 """
 
@@ -112,7 +112,7 @@ def frame_coverage(samples, estimator):
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 400
-    for kind in sys.argv[2:] or ["robust", "classical"]:
+    for kind in sys.argv[2:] or ["robust"]:
         table = pd.DataFrame({name: scenario_coverage(name, count, kind) for name in SCENARIOS}).T
         print(kind, (100 * table).round().astype(int).to_string(), sep="\n")
     print(pd.DataFrame({name: frame_coverage(count, name) for name in ("constant", "expected")}))
