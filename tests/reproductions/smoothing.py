@@ -1,7 +1,7 @@
 """How often `svysmooth`'s 95% limits hold a real population's curve, and `multiframe`'s its mean and total.
 
-`python -m tests.reproductions.smoothing [SAMPLES] [INFERENCE]` prints the figures of docs/validation.md. A population's curve is
-a spline of 10 pieces through all of its units, which neither of the estimators has a hand in.
+`python -m tests.reproductions.smoothing [SAMPLES] [INFERENCE]` prints the figures of docs/validation.md.
+A population's curve is a spline of 10 pieces through all of its units, which neither of the estimators has a hand in.
 """
 
 import sys
