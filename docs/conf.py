@@ -44,7 +44,7 @@ exclude_patterns = [".*", "build"]
 manual_contents = {
     "Start": ["tutorial", "from-r", "../CHANGELOG"],
     "Data and designs": ["reading", "design", "formulas", "replicates", "calibration", "nonresponse", "engines"],
-    "Analyses": ["means", "cdf", "densities", "inequality", "models", "survival", "derived", "*"],
+    "Analyses": ["means", "cdf", "densities", "smoothing", "inequality", "models", "survival", "derived", "*"],
     "Reports": ["results", "tables"],
     "Vignettes": ["../vignettes/?-*", "../vignettes/??-*"],
     "Methods": ["inference", "auxiliary", "adaptive", "small-domains", "area-level", "simulation"],

@@ -153,7 +153,7 @@ TABLE: list[tuple[str, str, Rule]] = [
     ("cv deff degf", "warn quietly tol", _STORAGE),
     (_TESTS, "level df", Refused("Pass it to the result's confint() or test().")),
     ("diagnose_poststrata", "subset", Refused("It sets the whole sample against the whole population.")),
-    ("svystandardize stack_designs", "subset", Refused("Pass it design.subset(...).")),
+    ("svystandardize stack_designs multiframe", "subset", Refused("Pass it design.subset(...).")),
     (
         "svypredmeans",
         "subset",
