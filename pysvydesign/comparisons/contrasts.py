@@ -1,9 +1,9 @@
 """`svycontrast` and `svypairwise`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,7 @@ _TITLES = {
 _MOST_PAIRS = 20_000
 _STENCIL = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}  # a central difference of the sixth order
 _MOST_NAMED = 12
+_Label = TypeVar("_Label", bound=Hashable)
 #: Coefficients by an estimate's name or labels, an expression, or a coefficient for every estimate.
 ContrastLike = TypeAliasType(
     "ContrastLike", Mapping[str, float] | Mapping[float, float] | Mapping[tuple[object, ...], float] | Numbers
@@ -365,7 +366,7 @@ def _contrasted(source: Record, domains: _Domains, contrasts: Any, on_replicates
 @public()
 def svycontrast(
     stat: Estimates,
-    contrasts: ContrastLike | Mapping[str, ContrastLike | str] | Sequence[str],
+    contrasts: Mapping[_Label, ContrastLike | str] | Numbers | Sequence[str],
     *,
     by: Names = None,
     method: Literal["delta", "replicates"] = "delta",

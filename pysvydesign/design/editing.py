@@ -37,7 +37,8 @@ def worked_out(state: State, value: Any) -> Any:
     polars = sys.modules.get("polars")
     if polars is not None and isinstance(value, polars.Expr):
         return _by_polars(polars, value, data_of(state))
-    if isinstance(value, getattr(pd.api.typing, "Expression", ())):  # pandas 2 has none
+    pandas_expression: Any = getattr(pd.api.typing, "Expression", ())  # pandas 2 has none
+    if isinstance(value, pandas_expression):
         return data_of(state).assign(value=value)["value"]
     return value(data_of(state)) if callable(value) and not isinstance(value, Symbol) else value
 
@@ -129,8 +130,7 @@ def narrowed_population(state: State, population: Population, purpose: str) -> P
 
 def assign_column(state: State, name: str, value: Any) -> pd.DataFrame:
     if isinstance(value, str | Symbol):
-        evaluator = Evaluator.of_sample(state.frame, state.subset)  # a new column is for a first phase's rows too
-        column = _evaluate_text(evaluator, condition_text(value).removeprefix("~"))
+        column = _evaluate_text(state.evaluator, condition_text(value).removeprefix("~"))
         require_defined(column.take(state.eligible))
         if isinstance(column, Factor):
             value = pd.Categorical.from_codes(column.codes, column.labels, column.ordered)

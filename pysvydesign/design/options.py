@@ -15,10 +15,13 @@ from pysvydesign.formula.symbol import Symbol
 from pysvydesign.formula.terms import FormulaLike
 
 
-class PolarsExpression(Protocol):
-    """Such as `pl.col("age") >= 20`."""
+class ColumnExpression(Protocol):
+    """What those of `pd.col` and `pl.col` share. Neither class can be imported everywhere."""
 
-    def alias(self, name: str) -> object: ...
+    def __invert__(self) -> object: ...
+
+    @property
+    def str(self) -> object: ...
 
 
 #: A table in memory or on an engine, or the path of Parquet files.
@@ -26,7 +29,7 @@ Data = TypeAliasType("Data", IntoFrame | str | os.PathLike[str])
 #: A value for each row: a formula, an array or a Series.
 ByRow = TypeAliasType("ByRow", FormulaLike | Numbers | Sequence[Hashable] | NDArray[Any] | IntoSeries)
 #: What gives a value for each row of the data: a function of it, or an expression of `pd.col` or `pl.col`.
-OfData = TypeAliasType("OfData", Callable[[pd.DataFrame], object] | PolarsExpression)
+OfData = TypeAliasType("OfData", Callable[[pd.DataFrame], object] | ColumnExpression)
 #: Which rows: an expression, or a truth value for each.
 Condition = TypeAliasType("Condition", str | Symbol | Sequence[bool] | Bools | pd.Series | IntoSeries | OfData)
 #: A frame of units, counts by category or interval, or the population's size.

@@ -31,7 +31,7 @@ class Selection:
 
 
 def read_columns(state: State, formula: FormulaLike, argument: str = "formula") -> list[Column]:
-    return [state.evaluator.column(term) for term in some_terms(formula, state.frame.columns, argument)]
+    return [state.analysis_evaluator.column(term) for term in some_terms(formula, state.frame.columns, argument)]
 
 
 def read_numbers(state: State, formula: FormulaLike, argument: str = "formula") -> list[Number]:
@@ -43,7 +43,7 @@ def read_model_columns(state: State, formula: FormulaLike) -> tuple[Column, Form
     parsed = parse(formula, state.frame.columns)
     if len(parsed.response) != 1:
         raise SurveyError('The formula needs one response on the left of ~, in a string such as "y ~ x".')
-    return state.evaluator.column(parsed.response[0]), parsed
+    return state.analysis_evaluator.column(parsed.response[0]), parsed
 
 
 def select(

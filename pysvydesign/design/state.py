@@ -92,11 +92,16 @@ class State:
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        """Reads terms in the design's rows. Calls such as mean(x) see the subset, and only a second phase, as in R."""
-        seen = self.subset
-        if self.first_phase is not None:
-            seen = (self.first_phase.second_weights != 0) & (True if seen is None else seen)
-        return Evaluator.of_sample(self.frame, seen)
+        """Reads terms in the design's rows. Calls such as mean(x) see the subset, as in R."""
+        return Evaluator.of_sample(self.frame, self.subset)
+
+    @property
+    def analysis_evaluator(self) -> Evaluator:
+        """For what is analysed, calls see only a second phase, as in R. Groups must hold for the first phase too."""
+        if self.first_phase is None:
+            return self.evaluator
+        is_measured = self.first_phase.second_weights != 0
+        return Evaluator.of_sample(self.frame, is_measured if self.subset is None else is_measured & self.subset)
 
     @cached_property
     def weighted(self) -> Ints | None:

@@ -65,11 +65,11 @@ def svyby(
     FUN: _TakesBy[_Result],
     *args: object,
     drop_empty_groups: Literal[True] = True,
-    **options: object,
+    **options: Any,
 ) -> _Result: ...
 @overload
-def svyby(
-    formula: FormulaLike, by: _Domains, design: SurveyDesign, FUN: _TakesBy[Estimates], *args: object, **options: object
+def svyby(  # type: ignore[overload-overlap]
+    formula: FormulaLike, by: _Domains, design: SurveyDesign, FUN: _TakesBy[Estimates], *args: object, **options: Any
 ) -> Estimates: ...
 @overload
 def svyby(
@@ -78,7 +78,7 @@ def svyby(
     design: SurveyDesign,
     FUN: Callable[..., object],
     *args: object,
-    **options: object,
+    **options: Any,
 ) -> pd.DataFrame: ...
 @public()
 def svyby(

@@ -83,7 +83,7 @@ class ModelFormula:
 
     @property
     def evaluator(self) -> Evaluator:
-        return self.state.evaluator
+        return self.state.analysis_evaluator
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,9 @@ class PredictedEstimates(Estimates):
     def _beside(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With those covariates that are not among the labels, at the end."""
         others = self.covariates.drop(columns=list(self.record.layout.keys), errors="ignore")
-        return _side_by_side(frame, others)
+        # Parquet takes pandas.cut's intervals, but not as categories.
+        bins = {str(name): pd.Index(others[name].tolist()) for name in others if _is_binned(others[name].dtype)}
+        return _side_by_side(frame, others.assign(**bins))
 
     def to_frame(self, level: float | None = None) -> pd.DataFrame:
         """One tidy row for each estimate, with its limits and its covariates."""
@@ -153,6 +155,10 @@ class PredictedEstimates(Estimates):
         if band:
             plots.set_caption(ax, plots.shading(level, band))
         return ax
+
+
+def _is_binned(dtype: Any) -> bool:
+    return isinstance(dtype, pd.CategoricalDtype) and isinstance(dtype.categories, pd.IntervalIndex)
 
 
 def _side_by_side(frame: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:

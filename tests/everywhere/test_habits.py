@@ -213,6 +213,7 @@ FRAMES = {
         "category",
         lambda design: sv.svymultinom("factor(grade, levels=c('low', 'mid', 'high')) ~ meals", design).predict(),
     ),
+    "predictions": ("grade", lambda design: sv.svyglm("api00 ~ grade + band", design).predict()),
     "pairs": ("second", lambda design: sv.svypairwise(sv.svymean("~api00", design, by="~grade"))),
     "pooled": ("grade", lambda design: sv.withMI([design] * 2, lambda one: sv.svymean("~band", one, by="~grade"))),
     "percent": ("grade", lambda design: sv.svymean("~awards", design, by="~grade + band") * 100),
@@ -242,4 +243,12 @@ def test_terms_learn_from_the_second_phase(term):
     both = sv.twophase(["~1", "~1"], strata=[None, "~stype"], subset="snum % 2 == 0", data=rows).subset("ell > 1")
     alone = sv.SurveyDesign(both.data.assign(w=both.weights).query("w > 0"), weights="~w")
     assert_allclose(sv.svyglm(f"api00 ~ {term}", both).estimate, sv.svyglm(f"api00 ~ {term}", alone).estimate)
-    assert both.assign(bin="cut(api99, 3)").data["bin"].notna().all()
+
+
+def test_domains_hold_for_the_whole_first_phase():
+    both = sv.twophase(["~1", "~1"], subset="snum % 3 == 0", data=sv.datasets.load("apisrs"))
+    both = both.assign(bin="cut(api99, 3)")
+    found, wanted = (
+        sv.svymean("~api00", both, by=by, aux="~api99", method="ratio") for by in ("~cut(api99, 3)", "~bin")
+    )
+    assert_allclose(found.estimate, wanted.estimate)

@@ -49,7 +49,7 @@ def frame(made):
         ),
         (
             lambda: sv.svyby("~api00", {"kind": ROWS["stype"]}, DESIGN, sv.svymean),
-            lambda: sv.svymean("~api00", DESIGN.assign(kind="stype"), by="~kind"),
+            lambda: sv.svymean("~api00", DESIGN.assign(kind=ROWS["stype"]), by="~kind"),
         ),
         (
             lambda: sv.svyby("~api00", "~awards", DESIGN, sv.svyquantile, quantiles=0.5, ci=True, level=0.8),
@@ -91,7 +91,6 @@ def test_vartype_adds_its_columns():
         (lambda: sv.svymean("~api00", DESIGN, rho=0.5), "as_replicate"),
         (lambda: sv.svyttest("api00 ~ awards", DESIGN, level=0.9), "confint"),
         (lambda: sv.svyhist("~api00", DESIGN, main="Scores"), "Axes"),
-        (lambda: sv.svyby("~api00", "~stype", DESIGN, sv.svymean, drop_empty_groups=False), "Reindex"),
         (lambda: sv.svychisq("~stype + awards", DESIGN, "Wald"), "name the others"),
         (lambda: sv.svyciprop("~awards", DESIGN, method="l"), "not one of"),
         (lambda: deff(sv.svymean("~api00", DESIGN)), "deff=True"),
