@@ -48,7 +48,7 @@ MATHEMATICS = {
     "design": ["calibration"],
     "distribution": ["curve", "indices", "kernels", "quantile_rules", "quantiles"],
     "means": ["moments", "poststratified"],
-    "models": ["categorical", "families", "glm", "leverage", "likelihood", "quantile", "row_likelihood"],
+    "models": ["categorical", "families", "glm", "leverage", "likelihood", "quantile", "row_likelihood", "simplex"],
     "small_area": ["best_predictor", "bootstrap", "composite", "effects", "learned", "regression", "uncertainty"],
     "smoothing": ["curves"],
     "survival": ["accelerated", "cox", "curves", "risk_sets"],
