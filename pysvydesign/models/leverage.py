@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from pysvydesign.core.arrays import Bools, Floats, Ints, compress, membership, offsets_of, stable_order
+from pysvydesign.core.arrays import Bools, Floats, Ints, compress, group_sums, membership, offsets_of, stable_order
 from pysvydesign.models.likelihood import cross_products, row_blocks
 from pysvydesign.variance.contract import Scope
 from pysvydesign.variance.domain_psus import LEAST_DF
@@ -112,7 +112,7 @@ class _Summing:
         if values.size > _FEW_ENTRIES:
             return (self._matrix @ values.reshape(-1, width)).reshape(shape)
         keys = self.group[:, None] * width + np.arange(width)
-        return np.bincount(keys.ravel(), values.ravel(), self._count * width).reshape(shape)
+        return group_sums(keys.ravel(), values.ravel(), self._count * width).reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class Leverage:
         for block in row_blocks(*self._roots.shape):
             whitened = self._whiten.T @ self._roots[block].T
             np.einsum("cr,cr->r", whitened, whitened, out=squares[block])
-        return np.bincount(self._unit, squares * self._sizes, self._count)
+        return group_sums(self._unit, squares * self._sizes, self._count)
 
     @cached_property
     def is_slight(self) -> bool:

@@ -47,7 +47,8 @@ def find_lone_groups(frame: ModelFrame, domains: Sequence[int]) -> dict[int, lis
     for parts in filter(None, crossings):
         category, labels = cross([factors[part] for part in parts])
         width = len(labels[0])
-        cell, used = category, np.arange(width)
+        cell = category
+        used: Ints = np.arange(width)
         if scope.domain is not None:
             cell, used = compress(scope.domain * width + category, scope.count * width)
         domain_of_cell = used // width

@@ -69,7 +69,7 @@ class Predictor:
         """The (sets, outputs) averages, each with its own coefficients and weights."""
         totals = [
             (weights[sets, None] @ self.total(coefficients[sets], scenarios))[:, 0]
-            for sets in row_blocks(*weights.shape, least=1)
+            for sets in row_blocks(len(weights), weights.shape[1], least=1)
         ]
         return np.concatenate(totals) / weights.sum(axis=1, keepdims=True)
 
