@@ -159,7 +159,7 @@ class Context:
     def in_order(self, labels: dict[str, pd.Index]) -> dict[str, pd.Index]:
         """Some variables' labels, made to sort as their levels do."""
         return {
-            name: in_order(column, self.levels[name]) if name in self.levels else column
+            name: pd.Index(in_order(column, self.levels[name]), copy=False) if name in self.levels else column
             for name, column in labels.items()
         }
 

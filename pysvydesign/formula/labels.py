@@ -81,7 +81,7 @@ def in_order(labels: Any, levels: pd.CategoricalDtype | None = None) -> Any:
             return labels
     if levels.categories.inferred_type != "string" and levels.categories.is_monotonic_increasing:
         return labels
-    return pd.CategoricalIndex(pd.Categorical.from_codes(codes, dtype=levels, validate=False))
+    return pd.Categorical.from_codes(codes, dtype=levels, validate=False)
 
 
 def r_text(label: object) -> str:
