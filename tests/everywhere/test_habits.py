@@ -228,6 +228,8 @@ def test_frames_keep_the_order_of_levels_and_convert(design, kind):
     for table in (frame, pd.read_parquet(io.BytesIO(frame.to_parquet()))):
         grades = [label for label in table[column].sort_values().unique() if label in GRADES.categories]
         assert grades in (["low", "mid", "high"], ["mid", "high"])
+    if not hasattr(pl, "Extension"):  # without those, polars has no type for pandas.cut's intervals
+        frame = frame.select_dtypes(exclude="interval")
     assert pl.from_pandas(frame).shape == frame.shape
 
 
