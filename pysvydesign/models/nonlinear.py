@@ -14,7 +14,7 @@ from pysvydesign.core.errors import SurveyError, listing
 from pysvydesign.formula.columns import as_number
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.syntax import Call, Name, Node, names_in, names_under, quoted, unbracketed
-from pysvydesign.models.base import Covariates, OrthonormalBasis
+from pysvydesign.models.base import Covariates, FitFailure, OrthonormalBasis
 from pysvydesign.models.frame import refuse_rows
 from pysvydesign.models.likelihood import Likelihood, cross_products, row_blocks, weighted
 
@@ -166,6 +166,12 @@ class NonlinearLeastSquares(Likelihood):
         if status not in (1, 2, 3, 4) or not np.isfinite(jacobian(found)).all():
             raise SurveyError(f"The model did not converge. {_ADVICE}")
         return found
+
+    def fit(self, weights: Floats, start: Floats | None = None) -> Floats:
+        try:
+            return super().fit(weights)
+        except FitFailure:
+            raise SurveyError(f"The model did not converge. {_ADVICE}") from None
 
     def in_basis(self, rows: Covariates) -> Covariates:
         return rows

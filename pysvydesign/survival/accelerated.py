@@ -8,11 +8,18 @@ from scipy import special
 
 from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.core.errors import SurveyError
-from pysvydesign.models.base import Covariates, PredictionRule
+from pysvydesign.models.base import Caution, Covariates, PredictionRule
 from pysvydesign.models.row_likelihood import Equations, RowLikelihood
 
 #: How a time is known, in the codes of R's Surv(type="interval").
 RIGHT, EXACT, LEFT, BETWEEN = range(4)
+_FALSE_ALARMS = 0.01
+_LARGEST = 100  # of a log hazard ratio, whose square must stay finite
+_OUTLASTED = Caution(
+    "in {}, some row lasts far longer than this distribution allows.",
+    "A few such units can move the coefficients by more than their errors show, even robust ones. Try "
+    'dist="loglogistic" or "lognormal", whose tails are longer.',
+)
 
 
 class ExtremeErrors:
@@ -125,6 +132,29 @@ class AcceleratedFailure(RowLikelihood):
         super().__init__(covariates, equations)
         self.distribution = law
         self._ends = np.log(self.y[:, :2].T) if law.is_logged else self.y[:, :2].T.copy()
+
+    def caution(self, coefficients: Floats, weights: Floats) -> Caution | None:
+        """With extreme errors, a row's score grows as its cumulative hazard, which is a censored unit exponential."""
+        if not isinstance(self.distribution.errors, ExtremeErrors):
+            return None
+        location, log_scale = self.parameters(coefficients[None], self.rows)[:, 0]
+        z = (self._ends[0] - location) * np.exp(-log_scale) / (self.distribution.scale or 1)
+        return _OUTLASTED if z[self._code != LEFT].max() > np.log(np.log(len(z) / _FALSE_ALARMS)) else None
+
+    def unseen_score(self, coefficients: Floats, weights: Floats, open_weights: Floats) -> Floats | None:
+        """As for Cox's model: of a censored row with the covariates of one row, and the time of another of its scale."""
+        if not isinstance(self.distribution.errors, ExtremeErrors):
+            return None
+        location, log_scale = self.parameters(coefficients[None], self.rows)[:, 0]
+        _, group = np.unique(log_scale.round(9), return_inverse=True)
+        shrink = np.exp(-log_scale) / (self.distribution.scale or 1)
+        times, locations = (np.array([self._ends[0], location]) - self._ends[0].max()) * shrink
+        chances = np.abs(weights) / np.abs(weights).sum()
+        hazards = chances / np.bincount(group, chances)[group] * np.exp(times)
+        mean, moment = np.bincount(group, hazards)[group], np.bincount(group, hazards * times)[group]
+        risks = chances * np.abs(open_weights) * np.exp(np.minimum(-locations, _LARGEST))
+        slopes = risks * np.array([mean * shrink, moment - mean * locations])
+        return np.einsum("pr,rpc->c", slopes, self.parameter_slopes(self.rows))
 
     def starts(self, weights: Floats) -> list[Floats]:
         """Least squares, as if no time were censored; and the same without slopes."""

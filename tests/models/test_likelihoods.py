@@ -293,3 +293,11 @@ def test_quasi_may_be_written_as_rs_call():
 def test_refusals(call, message):
     with pytest.raises(sv.SurveyError, match=message):
         call(schools())
+
+
+def test_a_row_that_outlasts_a_weibull_model_is_pointed_out():
+    rows = pd.DataFrame({"time": stats.weibull_min.ppf(np.arange(0.5, 500) / 500, 2), "w": 2.0})
+    for longest, is_cautioned in [(2.7, False), (6, True)]:
+        rows.loc[499, "time"] = longest
+        fit = sv.svysurvreg("Surv(time) ~ 1", sv.SurveyDesign(rows, weights="~w"))
+        assert ("lasts far longer" in " ".join(str(fit.summary()).split())) == is_cautioned
