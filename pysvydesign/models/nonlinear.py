@@ -52,7 +52,7 @@ def _applied(function: str, *operands: _Dual) -> _Dual:
     value = evaluate(*arguments)
     slopes: dict[int, Any] = {}
     for derivative, (_, inner) in zip(derivatives, operands, strict=True):
-        outer = derivative(value, *arguments) if inner else None
+        outer = derivative(value, *arguments) if inner else 0
         for parameter, slope in inner.items():
             # Where the inner slope is zero, an infinite outer one is no matter: (x / b) ^ c at x = 0.
             through = weighted(np.asarray(slope), outer)

@@ -142,7 +142,7 @@ class AcceleratedFailure(RowLikelihood):
         return _OUTLASTED if z[self._code != LEFT].max() > np.log(np.log(len(z) / _FALSE_ALARMS)) else None
 
     def unseen_score(self, coefficients: Floats, weights: Floats, open_weights: Floats) -> Floats | None:
-        """As for Cox's model: of a censored row with the covariates of one row, and the time of another of its scale."""
+        """As for Cox's model: of a censored row with one row's covariates, and the time of another of its scale."""
         if not isinstance(self.distribution.errors, ExtremeErrors):
             return None
         location, log_scale = self.parameters(coefficients[None], self.rows)[:, 0]

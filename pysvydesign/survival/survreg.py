@@ -86,7 +86,7 @@ class SurvregEstimates(LikelihoodEstimates):
             law = next(model.distribution for model in fit.models.values() if isinstance(model, AcceleratedFailure))
             is_time = type in ("response", "quantile")
             outputs = fit.kind.outputs if is_time else Outputs(scale="signed")
-            errors = np.zeros(1)
+            errors: Floats = np.zeros(1)
             if type.endswith("quantile"):
                 outputs = replace(outputs, point_name="quantile", points=shares)
                 errors = law.errors.quantile(shares)

@@ -90,7 +90,7 @@ def _columns_of(name: str, model: ModelEstimates, exponentiate: bool | None) -> 
     equations: Mapping[str, Predictors] = dict.fromkeys(kind.prefixes, predictors)
     if isinstance(predictors, StackedPredictors):
         equations = predictors.equations
-    lines_of = {}
+    lines_of: dict[str, list[_Line]] = {}
     for prefix, equation in equations.items():
         lines = [line for line in _lines(equation) if not (exponentiate and line.term == INTERCEPT)]
         if not exponentiate:

@@ -9,6 +9,8 @@ import pytest
 from scipy import special, stats
 
 import pysvydesign as sv
+from pysvydesign.formula.syntax import parse_expression
+from pysvydesign.models.nonlinear import MeanCurve
 from tests.models.support import assert_same
 
 SPELL = "Surv(api00, awards == 'Yes')"
@@ -115,6 +117,35 @@ def test_each_gives_the_ordinary_model_where_it_is_one(kind):
             assert_same(fit.effects("~meals"), same.effects("~meals"), rtol=1e-6)
     test = sv.regTermTest(nls("api00 ~ a + b * meals", design), "~b", method="LRT")
     assert test.pvalue == pytest.approx(sv.regTermTest(linear, "~meals", method="LRT").pvalue, rel=1e-6)
+
+
+def test_precision_weights_multiply_the_designs():
+    rows = sv.datasets.load("apiclus1").eval("both = pw / enroll")
+    linear = sv.svyglm("api00 ~ meals", sv.SurveyDesign(rows, ids="~dnum", weights="~both", fpc="~fpc"))
+    assert_same(nls("api00 ~ a + b * meals", schools(), weights="~I(1 / enroll)"), linear)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "+a - -b / x * I(a) + (x / a)^b + sqrt(a * x) + abs(b - x)",
+        "exp(a) * expm1(b * x) + log(a + x) + log1p(b) + sin(a * x) * cos(b * pi)",
+        "plogis(a * x) + pnorm(b - x) + pmin(a, x) + pmax(x, b, 0.4) + pmin(x, b) + pmax(a, x)",
+    ],
+)
+def test_a_curves_derivatives_are_its_differences(text):
+    curve = MeanCurve(parse_expression(text), ["a", "b"])
+    x = np.array([[0.3], [1.0], [2.2]])
+    at = np.array([1.3, 0.7])
+    expected = [(curve.means(at + step, x) - curve.means(at - step, x)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(curve.with_slopes(at, x)[1], expected, rtol=1e-6)
+
+
+def test_a_power_curve_takes_a_covariate_of_zero():
+    assert (sv.datasets.load("apiclus1")["emer"] == 0).any()
+    fit = nls("api00 ~ a - (emer / b)^c", schools(), start={"a": 700, "b": 0.01, "c": 0.6})
+    same = nls("api00 ~ a - b * emer^c", schools(), start={"a": 700, "b": 20, "c": 0.6})
+    np.testing.assert_allclose([fit.estimate["c"], fit.se["c"]], [same.estimate["c"], same.se["c"]], rtol=1e-6)
 
 
 def test_a_gradient_changes_nothing_and_a_wrong_one_is_refused():
@@ -246,6 +277,8 @@ def test_missing_values_leave_every_equation():
 def test_quasi_may_be_written_as_rs_call():
     written = sv.svyglm("I(api00 / 600) ~ meals + stype", schools(), family="quasi(link=log, var='mu^2')")
     assert_same(written, CALLS["quasi mu^2"](schools()))
+    named = sv.svyglm("I(api00 / 600) ~ meals + stype", schools(), family="inverse.gaussian()")
+    assert_same(named, CALLS["quasi mu^3"](schools()))
     share = partial(sv.svyglm, "I(meals / 100) ~ ell", schools())
     assert_same(share(family='quasi("logit", "mu(1-mu)")'), share(family="binomial"))
     with_zeros = sv.svyglm("emer ~ 1", schools(), family="quasi", link="log", variance="mu^2")
@@ -301,3 +334,17 @@ def test_a_row_that_outlasts_a_weibull_model_is_pointed_out():
         rows.loc[499, "time"] = longest
         fit = sv.svysurvreg("Surv(time) ~ 1", sv.SurveyDesign(rows, weights="~w"))
         assert ("lasts far longer" in " ".join(str(fit.summary()).split())) == is_cautioned
+
+
+def test_a_weibull_models_unseen_score_is_the_mean_over_all_pairs_of_rows():
+    fit = sv.svysurvreg(f"{SPELL} ~ meals", schools("calibrated")).fits[0]
+    model, coefficients, weights = fit.models[0], fit.coefficients[0].value, fit.weights(0)
+    times = np.log(model.y[:, :1])
+    pair_weights = np.outer(weights, weights**2) / weights.sum() ** 2
+
+    def height(at):
+        location, log_scale = model.parameters(at[None], model.rows)[:, 0]
+        return -np.sum(pair_weights * np.exp((times - location) / np.exp(log_scale)))
+
+    expected = [(height(coefficients + step) - height(coefficients - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(model.unseen_score(coefficients, weights, weights), expected, rtol=1e-6)
