@@ -9,11 +9,13 @@ and m has a line in g(x) too. Candidates differ in g and in the number of pieces
 Brier scores. Everything is fitted once without each fold, and once on all rows: the fit numbered `whole`.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pysvydesign.auxiliary.index import (
     CACHED,
@@ -38,6 +40,8 @@ _SCORED_LEVELS = np.arange(1, 16) / 16
 _LEAST_SHARE = 0.02  # of the mixture: a candidate with less is not worth evaluating
 _ROBUST_STEPS = 2
 _WILD = 6.0  # in mean absolute residuals: Tukey's far fence, for normal errors
+_BULK = 2.5  # standard deviations
+_KERNEL_NODES = special.ndtri((np.arange(9) + 0.5) / 9)
 _TINY = 1e-9  # of one row's weight: it keeps an empty fold or knot defined
 
 
@@ -180,6 +184,21 @@ class Candidate:
         running = masses.cumsum(axis=-1)
         return running / running[..., -1:]
 
+    def smoothed(self) -> "Candidate":
+        """With H averaged over a normal kernel, and its bulk drawn in to keep its variance."""
+        lower, middle, upper = np.quantile(self.residuals, [0.25, 0.5, 0.75])
+        deviation = 2 * min(upper - middle, middle - lower) / 1.349  # the steeper side, which may be an edge
+        width = len(self.residuals) ** (-1 / 7)  # the best rate for a distribution function, by a kernel of order 4
+        edges = np.clip((np.arange(self._cells + 2) - 0.25) * 2 / self._cells - 1, _TINY - 1, 1 - _TINY)
+        z = 2 * edges / (1 - np.abs(edges))
+        z += (np.hypot(1, width) - 1) * np.clip(z - middle, -_BULK * deviation, _BULK * deviation)
+        moves = width * deviation * _KERNEL_NODES / _KERNEL_NODES.std()
+        nearest_edge = (self._position(z + moves[:, None]) + 0.5).astype(np.intp)
+        nearest_edge[:, [0, -1]] = 0, self._cells + 1
+        found = copy.copy(self)
+        found._shapes = self._shapes.take(nearest_edge, axis=2).mean(axis=2)
+        return found
+
     def location_and_spread(self, targets: IndexPoints) -> tuple[Floats, Floats]:
         """m(x) and s(x), on the candidate's scale."""
         intercept, slope = self._coefficients[:, :2].T
@@ -272,6 +291,12 @@ class ConditionalModel:
     def held_out(self) -> IndexPoints:
         """Each row, with the fit that did not see it."""
         return self.targets(self.x, self.fold)
+
+    def smoothed(self) -> "ConditionalModel":
+        """For predictions of a few units. Over a whole frame, the steps of H average out by themselves."""
+        found = copy.copy(self)
+        found.mixture = [(share, candidate.smoothed()) for share, candidate in self.mixture]
+        return found
 
     def targets(self, x: Floats, fit: Ints | None = None) -> IndexPoints:
         """By default, with the fit on all rows."""

@@ -269,7 +269,7 @@ class Distributions:
         record = Record(title, context, layout, outcome.estimate, se, covariance, scale, interval, extra=extra)
         record = replace(record, influence=outcome.influence if outcome.move is None else None)
         if is_share and self.with_share_limits is not None:
-            record = self.with_share_limits(record)
+            record = self.with_share_limits(replace(record, shape=intervals.Shape(offset=outcome.offset)))
         elif outcome.measured_as is None:
             record = replace(record, wider_error=columns["rmse"] if context.counts_bias else None)
         elif is_share:

@@ -264,6 +264,8 @@ class Outcome:
     rounding: Floats | None = None
     #: How far benchmarking moved each estimate. `mse` counts it.
     move: Floats | None = None
+    #: How far the centre of a predicted share's limits lies from it.
+    offset: Floats | float = 0.0
     influence: RowInfluence | None = None
 
 

@@ -135,7 +135,8 @@ def _build(
     spread = model.best.location_and_spread(model.held_out)[1]
     if spread.max() < _LEAST_SPREAD * np.ptp(model.best.y_scale.forward(analysis.y)) and not len(model.grain.atoms):
         raise SurveyError(f'aux predicts {name!r} without error, so there is nothing to model. Use method="m".')
-    estimator = LearnedPredictor(model, index, weights, rows, analysis.unit_domains, analysis.persons)
+    gaps = analysis.columns.gaps.values()
+    estimator = LearnedPredictor(model.smoothed(), index, weights, rows, analysis.unit_domains, analysis.persons, gaps)
 
     deviations = estimator.effects.deviations
     analysis.coefficients = coefficient_table(
@@ -146,7 +147,7 @@ def _build(
         f"Chosen for {name}": chosen_text(model, auxiliaries.index_name),
         "Effects": f"on normal scores, from {counted(sampled, 'sampled domain')}, with standard deviations: {effects}",
         "Variance": "the model's, with its misfit",
-        "Intervals": "Wald, on the estimated RMSE",
+        "Intervals": "Wald, on the estimated RMSE; a share's lean to the middle and to the domain's own rows",
     }
     analysis.notes.append(
         "se and rmse are both the root mean squared error under the model. Intervals cover less often in a domain "
@@ -159,10 +160,8 @@ def _build(
         )
     errors = LearnedErrors(estimator, analysis.whole, analysis.by_domain)
     context = _cautioned(analysis, errors)
-    # Satterthwaite's rule: what a domain borrows has an error that is known only from the other domains.
-    borrowed = estimator.effects.borrowed
-    df = 1 / (borrowed**2 / (sampled - 1) + (1 - borrowed) ** 2 / max(analysis.whole.df[0], 1))
-    df = np.clip(df.round(), 1, max(analysis.whole.df[0], sampled - 1))
+    # The errors average over what few domains leave unknown, so the degrees of freedom need not count that again.
+    df = np.full(rows.count, max(analysis.whole.df[0], 1.0))
     return analysis.wrap(DomainEstimates, replace(context, df=df, gaps_explained=True), errors)
 
 

@@ -62,7 +62,7 @@ class DomainCurves(ABC):
     #: Why the estimator is undefined in some domains.
     undefined: dict[str, Ints]
     irregular = False
-    #: Whether a quantile's limits allow for F's error growing towards the middle, as Wilson's do.
+    #: Whether limits allow for F's error growing towards the middle, as Wilson's do.
     has_score_limits = False
     #: The least and greatest values that a model predicts, where the variable itself may go further.
     open_ends = (-np.inf, np.inf)
@@ -205,6 +205,8 @@ class DomainEstimator(DomainCurves):
 class Errors:
     variance: Floats
     mse: Floats
+    #: How far the centre of the limits lies from the estimate.
+    offset: Floats | float = 0.0
 
 
 class DomainErrors(ABC):

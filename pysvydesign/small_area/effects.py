@@ -4,9 +4,9 @@ A row's score is Φ⁻¹(G(y | x)), so over the whole population it is standard 
 
     score = μ + u_d + b_d r + s_d (v_psu + e)
 
-for a domain's level u, its spread s, and its slope b in the normal score r of x. Predictions take the likeliest
-variance of u, and b = 0. Errors average each variance over its posterior, under a flat prior on the standard deviation,
-so that one too small to see is not taken to be zero.
+for a domain's level u, its spread s, and its slope b in r, the unit's place among its domain's x. Levels may follow
+the domains' sizes. Predictions take the likeliest variances of u and b. Errors average each variance over its
+posterior, under a flat prior on the standard deviation, so that one too small to see is not taken to be zero.
 
 Below, a cluster is the rows of one PSU that lie in one domain.
 """
@@ -22,6 +22,7 @@ from pysvydesign.core.arrays import Floats, Ints, compress, group_sums
 _ROOTS = (np.arange(48) + 0.5) / 48
 _DEVIATIONS = 1.5 * _ROOTS**2
 _LEAST_VARIANCE = 0.01  # of a unit's score within its domain
+_LEAST_FOR_TREND = 10  # sampled domains
 _TINY = 1e-12
 
 
@@ -83,9 +84,12 @@ class ScoreEffects:
     level_variance: Floats
     log_spread: Floats
     log_spread_variance: Floats
-    #: The mean squared error of the level, which grows with how far the domain lies from the rest; and that of b = 0.
+    slope: Floats
     level_mse: Floats
     slope_mse: Floats
+    #: How far the centres of limits lie from the level and the slope.
+    level_offset: Floats
+    slope_offset: Floats
     #: The share of each level that rests on other domains.
     borrowed: Floats
     #: How far one standard error of μ moves each level.
@@ -147,37 +151,62 @@ def _spreads(squares: Floats, df: Floats) -> tuple[Floats, Floats, Floats]:
     log_likelihood = special.gammaln(after_shape) - special.gammaln(shape)
     log_likelihood += shape * np.log(rate) - after_shape * np.log(after_rate)
     chances = _posterior(log_likelihood.sum(axis=1))
-    mean, variance = _moments(chances, (np.log(after_rate) - special.digamma(after_shape)) / 2)
-    return mean, variance + chances @ special.polygamma(1, after_shape) / 4, chances
+    means = (np.log(after_rate) - special.digamma(after_shape)) / 2
+    likeliest = means[log_likelihood.sum(axis=1).argmax()]
+    return likeliest, chances @ ((means - likeliest) ** 2 + special.polygamma(1, after_shape) / 4), chances
 
 
 class _Shrinkage:
     """Effects θ ~ N(μ, τ²), each seen as one draw of N(θ, 1 / precision). Arrays have a row for each τ."""
 
-    def __init__(self, seen: Floats, precision: Floats, mean_precision: float, factors: Floats | float = 1.0) -> None:
-        """`mean_precision` is what is known beforehand of μ, whose prior mean is 0. `factors` multiply τ²."""
+    def __init__(self, seen: Floats, precision: Floats, shares: Floats, factors: Floats | float = 1.0) -> None:
+        """`factors` multiply τ². The effects average 0 under the domains' `shares`, which holds μ near 0."""
         variance = _DEVIATIONS[:, None] ** 2 * factors
+        mean_variance = (variance * shares**2).sum(axis=1)
         borrowed = 1 / (1 + variance * precision)  # 1 - γ
         weights = precision * borrowed
-        known = weights.sum(axis=1) + mean_precision
+        known = weights.sum(axis=1) + 1 / mean_variance
         mean = (weights @ seen / known)[:, None]
-        deviance = (weights * seen * (seen - mean) - np.log(borrowed)).sum(axis=1) + np.log(known)
+        deviance = (weights * seen * (seen - mean) - np.log(borrowed)).sum(axis=1) + np.log(known * mean_variance)
         self.chances = _posterior(-deviance / 2)
         self.log_evidence = float(special.logsumexp(-deviance / 2, b=_ROOTS))
         self.likeliest = int(deviance.argmin())
 
-        departures = (1 - borrowed) * (seen - mean)
-        self.effects = mean + departures
+        self.effects = mean + (1 - borrowed) * (seen - mean)
+        #: Louis' constrained estimates vary as much as the effects do. Limits about the predictions themselves would
+        #: cover the ordinary domains too often, and the unusual ones too seldom.
+        self.constrained = self.chances @ (mean + np.sqrt(1 - borrowed) * (seen - mean))
         self.borrowed = borrowed
         self.variances = variance * borrowed
         self.per_mean = borrowed / np.sqrt(known)[:, None]
-        # Over samples, the error is (1 - γ) θ less γ times the noise, and θ² is predicted by θ̂² + var(θ | sample).
-        self._over_samples = borrowed**2 * (departures**2 + self.variances) + (1 - borrowed) * self.variances
 
     def mse(self, predictions: Floats | float) -> Floats:
-        """The greater of the error given this sample, and that over samples given the domain."""
-        error = np.maximum(self.chances @ self.variances, self.chances @ self._over_samples)
-        return error + self.chances @ (self.effects - predictions) ** 2
+        return self.chances @ (self.variances + (self.effects - predictions) ** 2)
+
+
+def _trend(seen: Floats, precision: Floats, sizes: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """The part of the levels that follows the domains' log sizes, and its variance.
+
+    Small domains are often of another kind than large ones, as rural counties are, and have the fewest rows to show it.
+    The slope is shrunk by Breiman's garrote, to zero where Schwarz's criterion would drop it.
+    """
+    nothing = np.zeros(len(seen))
+    domains = np.count_nonzero(precision)
+    if domains < _LEAST_FOR_TREND:
+        return nothing, nothing
+    sizes = np.clip(sizes, *np.quantile(sizes[precision > 0], [0.1, 0.9]))  # so that no few have the leverage
+    borrowed = 1 / (1 + _DEVIATIONS[:, None] ** 2 * precision)
+    weights = precision * borrowed
+    total = weights.sum(axis=1, keepdims=True)
+    x, z = (values - weights @ values[:, None] / total for values in (sizes, seen))
+    known = (weights * x**2).sum(axis=1) + _TINY
+    slopes = (weights * x * z).sum(axis=1) / known
+    deviance = (weights * z**2 - np.log(borrowed)).sum(axis=1) - known * slopes**2 + np.log(known * total[:, 0])
+    best = deviance.argmin()
+    evidence = known[best] * slopes[best] ** 2
+    if evidence <= np.log(domains):
+        return nothing, nothing
+    return (1 - np.log(domains) / evidence) * slopes[best] * (sizes - shares @ sizes), x[best] ** 2 / known[best]
 
 
 def _deviation(chances: Floats) -> tuple[float, float]:
@@ -186,7 +215,7 @@ def _deviation(chances: Floats) -> tuple[float, float]:
 
 
 def fit_effects(scores: NormalScores, rows: DomainRows, x: Floats, units: Floats) -> ScoreEffects:
-    """`x` is the normal score of each row's index, and `units` the size of each domain."""
+    """`x` is each row's r, and `units` the size of each domain."""
     # Ties hide some of a score's variance. What they leave is also the slope of its mean in the level.
     hidden_share = rows.weights @ rows.means(scores.variance) / rows.weights.sum()
     information = max(1 - hidden_share, _LEAST_VARIANCE)
@@ -204,25 +233,33 @@ def fit_effects(scores: NormalScores, rows: DomainRows, x: Floats, units: Floats
     log_spread, log_spread_variance, spread_chances = _spreads((squares + hidden) / variance, df)
 
     precision = size * information**2 / (seen_variance * np.exp(2 * log_spread + 2 * log_spread_variance))
-    levels = _Shrinkage(means / information, precision, mean_precision=1)
+    shares = rows.weights / rows.weights.sum()
+    x_means = rows.means(x)
+    x_within = x - x_means[rows.domain]
+    x_variance = rows.means(x_within**2)
+    seen_slopes = rows.means(x_within * within) / (information * np.maximum(x_variance, _TINY))
+    slopes = _Shrinkage(seen_slopes, precision * x_variance, shares)
+    slope = slopes.effects[slopes.likeliest]
+
+    seen = means / information - slope * x_means
+    trend, trend_variance = _trend(seen, precision, np.log(units), shares)
+    levels = _Shrinkage(seen - trend, precision, shares)
+    borrowed = levels.chances @ levels.borrowed
     level = levels.effects[levels.likeliest]
 
     # A small domain averages fewer local causes, so its level may vary more.
     # The sample weighs a variance that falls as 1 / √N against one that is the same for all.
     factors = np.exp((np.log(units).mean() - np.log(units)) / 2)
-    by_size = _Shrinkage(means / information, precision, mean_precision=1, factors=factors)
+    by_size = _Shrinkage(seen - trend, precision, shares, factors)
     chance = special.expit(by_size.log_evidence - levels.log_evidence)
-    level_mse = chance * by_size.mse(level) + (1 - chance) * levels.mse(level)
+    level_mse = chance * by_size.mse(level) + (1 - chance) * levels.mse(level) + borrowed**2 * trend_variance
+    level_offset = levels.constrained - level
+    level = level + trend
     if psu_share and len(rows.cluster_domain) == np.count_nonzero(rows.is_sampled):
         # No domain has two PSUs, so what is taken for a PSU's effect may be all the domain's.
         w = rows.shares * rows.weights[rows.domain]
         apart = fit_effects(scores, DomainRows(w, rows.domain, rows.count, np.arange(len(w))), x, units)
         level_mse = np.maximum(level_mse, apart.level_mse + (apart.level - level) ** 2)
-
-    x = x - rows.means(x)[rows.domain]
-    x_variance = rows.means(x**2)
-    seen_slopes = rows.means(x * within) / (information * np.maximum(x_variance, _TINY))
-    slopes = _Shrinkage(seen_slopes, precision * x_variance, mean_precision=1 / _TINY)
 
     deviations = {
         "domain's level": _deviation(levels.chances),
@@ -241,9 +278,13 @@ def fit_effects(scores: NormalScores, rows: DomainRows, x: Floats, units: Floats
         level_variance=levels.variances[levels.likeliest],
         log_spread=log_spread + np.log(variance) / 2,
         log_spread_variance=log_spread_variance + 1 / (2 * pooled_df),
+        slope=slope,
         level_mse=level_mse,
-        slope_mse=slopes.mse(0),
-        borrowed=levels.chances @ levels.borrowed,
+        # A domain's departure from G may bend too, which its rows can hardly show. That gets the slopes' variance.
+        slope_mse=slopes.mse(slope) + slopes.mse(0),
+        level_offset=level_offset,
+        slope_offset=slopes.constrained - slope,
+        borrowed=borrowed,
         per_mean=levels.chances @ levels.per_mean,
         deviations=deviations,
         psu_share=psu_share,

@@ -3,9 +3,12 @@
 An unsampled unit is at or below t with the chance K_d(G(t | x)), where the kernel K_d is the distribution of the
 domain's levels G(y | x). Kernels are linear between the points of one lattice of levels, and G between the points of
 one grid of y. So the work for any number of kernels is one sparse product with the domains' counts by bin of x.
+
+A domain's slope takes θ_d r K (1 - K) from that chance, as in Morgenstern's copula. With θ and the unit's place r both
+within ±1 it is still a distribution, and it needs only one more product, with the counts times r.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -16,7 +19,7 @@ from scipy import special
 from pysvydesign.auxiliary.conditional import ConditionalModel, IndexPoints
 from pysvydesign.auxiliary.conditional_table import Bins, ConditionalTable
 from pysvydesign.auxiliary.index import Index
-from pysvydesign.core.arrays import Floats, Ints
+from pysvydesign.core.arrays import Bools, Floats, Ints, divide
 from pysvydesign.core.progress import progress
 from pysvydesign.distribution.pointwise import blocks
 from pysvydesign.small_area.base import Persons, UnitPredictor
@@ -28,6 +31,8 @@ if TYPE_CHECKING:
 _SCORES = np.linspace(-4, 4, 81)
 LEVELS = np.concatenate([[0], special.ndtr(_SCORES), [1]])
 _MOST_POINTS = 400  # of the grid of y
+_TENTHS = np.linspace(0, 1, 11)
+_LOGIT_PER_SCORE = 1.6  # 4 φ(0)
 MOST_FAR = 0.1  # of a domain's units
 _BLOCK = 2_000_000  # entries of a domains × points × levels array
 
@@ -91,8 +96,16 @@ class LearnedPredictor(UnitPredictor):
     has_score_limits = True
 
     def __init__(
-        self, model: ConditionalModel, index: Index, w: Floats, rows: DomainRows, frame_domain: Ints, persons: Persons
+        self,
+        model: ConditionalModel,
+        index: Index,
+        w: Floats,
+        rows: DomainRows,
+        frame_domain: Ints,
+        persons: Persons,
+        gaps: Iterable[Bools] = (),
     ) -> None:
+        """`gaps` mark the units that lack each auxiliary."""
         super().__init__(model.y, w, rows.domain, frame_domain, persons)
         self.model = model
         self.rows = rows
@@ -114,24 +127,54 @@ class LearnedPredictor(UnitPredictor):
         if persons.units is not None:
             self.squares = self._unsampled(frame_domain, frame_bin, row_bin, persons.units**2, persons.rows**2)
 
-        far = _far_units(index)
-        far_shares = np.bincount(frame_domain[far], minlength=len(self.units)) / self.units
-        #: The domains that rest on extrapolation.
-        self.extrapolated = np.flatnonzero(far_shares > MOST_FAR)
-        far = far[far_shares[frame_domain[far]] > MOST_FAR]
-        far_persons = np.ones(len(far)) if persons.units is None else persons.units[far]
-        #: (domains, bins): how `counts` would change if their far units were like any other, as behind a code.
-        self.recoded = _spread_out(far_persons, frame_domain[far], frame_bin[far], bins.counts, len(self.units))
-
         ends = self.grid.floor(self.y)[:, None]
-        levels = self._chances(model.held_out, np.hstack([self.grid.before(ends), ends]))
-        #: The normal score of each bin's index.
-        self.bin_scores = special.ndtri((np.cumsum(bins.counts) - bins.counts / 2) / bins.counts.sum())
-        self.effects = fit_effects(NormalScores.between(*levels.T), rows, self.bin_scores[row_bin], self.units)
-        self._latent = self._calibrated_scores()
+        # Effects are added to the whole fit, so they are measured from it. Only the index is held out.
+        levels = self._chances(model.targets(model.held_out.x), np.hstack([self.grid.before(ends), ends]))
+        self._bin_scores = special.ndtri((np.cumsum(bins.counts) - bins.counts / 2) / bins.counts.sum())
+        self._centres = np.nan_to_num(divide(self.counts @ self._bin_scores, self.counts.sum(axis=1)))
+        self._row_places = self.places(self.domain, row_bin)
+        #: The counts, each times its r.
+        self.tilts = self.counts.copy()
+        owners = np.repeat(np.arange(len(self.units)), np.diff(self.tilts.indptr))
+        self.tilts.data *= self.places(owners, self.tilts.indices)
+
+        far = np.flatnonzero(_far_units(index))
+        #: The domains that rest on extrapolation.
+        self.extrapolated = np.flatnonzero(np.bincount(frame_domain[far], minlength=rows.count) > MOST_FAR * self.units)
+        unknown = far[np.isin(frame_domain[far], self.extrapolated)]
+        for lacking in map(np.flatnonzero, gaps):
+            shares = np.bincount(frame_domain[lacking], minlength=rows.count) / self.units
+            is_gathered = shares > len(lacking) / len(frame_domain) + MOST_FAR
+            unknown = np.union1d(unknown, lacking[is_gathered[frame_domain[lacking]]])
+        of_unknown = np.ones(len(unknown)) if persons.units is None else persons.units[unknown]
+        #: Errors of the (domains, bins) counts, where a domain's auxiliaries are far out, codes or missing.
+        self.recoded = self._recoded(of_unknown, frame_domain[unknown], frame_bin[unknown], bins.counts)
+
+        self.effects = fit_effects(NormalScores.between(*levels.T), rows, self._row_places, self.units)
+        self._deviations = np.sqrt(np.exp(2 * self.effects.log_spread) + self.effects.level_variance)
+        #: θ
+        self.leans = np.clip(_LOGIT_PER_SCORE * self.effects.slope / self._deviations, -1, 1)
+        #: (domains, levels): each domain's score at each level; and the share of its shape that is its own rows'.
+        self._latent, self.departed = self._reshaped(self._calibrated_scores(), levels)
         #: (domains, levels): what the sample says of an unsampled unit, whose domain's effects are not known exactly.
         self.kernel = self._expected(self._latent, slice(None))
         self._on_grid: Floats | None = None
+
+    def places(self, domain: Ints, unit_bin: Ints) -> Floats:
+        """r: the normal score of a unit's index, less its domain's mean of those, and held within ±1."""
+        return np.clip(self._bin_scores[unit_bin] - self._centres[domain], -1, 1)
+
+    def _recoded(self, persons: Floats, domain: Ints, unit_bin: Ints, bin_counts: Floats) -> list["csr_array"]:
+        """The change if some units were shared among the bins as the frame is, and how domains differ from that."""
+        from scipy import sparse
+
+        if not len(persons):
+            return []
+        taken = sparse.csr_array((persons, (domain, unit_bin)), self.counts.shape)
+        totals = sparse.csr_array(taken.sum(axis=1)[:, None])
+        shares = bin_counts[None] / bin_counts.sum()
+        leaning = shares * (self._bin_scores - shares @ self._bin_scores) * self._centres.std()
+        return [totals @ sparse.csr_array(shares) - taken, totals @ sparse.csr_array(leaning)]
 
     def _calibrated_scores(self) -> Floats:
         """For each of `LEVELS`, the score at which the sampled domains together reach it. So they add up to G."""
@@ -140,6 +183,27 @@ class LearnedPredictor(UnitPredictor):
         together = sum(weights[block] @ self._expected(trial, block) for block in blocks(len(weights), len(trial)))
         reached = special.ndtri(np.clip(together, 1e-15, 1 - 1e-15))
         return np.concatenate([[-np.inf], np.interp(_SCORES, reached, trial), [np.inf]])
+
+    def _reshaped(self, latent: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """A domain whose rows reject its kernel, by Cramér and von Mises' test, moves towards their own distribution.
+
+        Under the kernel, the rows' (rows, 2) `levels` would be uniform. So the move is read off their tenths.
+        """
+        kernel = self._expected(latent, slice(None))
+        low, high = self._of_levels(kernel, levels).T
+        width = np.maximum(high - low, 1e-12)
+        gaps = np.column_stack([self.rows.means(np.clip((p - low) / width, 0, 1)) - p for p in _TENTHS[1:-1]])
+        statistic = np.nan_to_num(divide((gaps**2).sum(axis=1) / 10, self.rows.noise(self.effects.psu_share)))
+        # The statistic's tail falls as exp(-π² W / 2). The model keeps the chance that any domain would go so far.
+        departed = np.maximum(1 - np.count_nonzero(self.rows.is_sampled) * np.exp(-(np.pi**2) * statistic / 2), 0)
+
+        found = np.tile(latent, (len(kernel), 1))
+        for domain in np.flatnonzero(departed):
+            before = np.clip(kernel[domain], 1e-12, 1 - 1e-12)
+            after = before + departed[domain] * np.interp(before, _TENTHS, np.pad(gaps[domain], 1))
+            moves = special.ndtri(np.clip(after, 1e-15, 1 - 1e-15)) - special.ndtri(before)
+            found[domain] = np.maximum.accumulate(latent + self._deviations[domain] * moves)
+        return found, departed
 
     def _chances(self, targets: IndexPoints, points: Floats) -> Floats:
         """G, without mass beyond the grid. A rounded y is at or below t when it is under t and half a step."""
@@ -182,9 +246,19 @@ class LearnedPredictor(UnitPredictor):
         spread = np.exp(self.effects.log_spread + log_factor)
         return special.ndtr((self._latent - level[:, None]) / spread[:, None])
 
-    def of_rows(self, kernel: Floats, t: Floats) -> Floats:
-        """The (rows, points) values of each sampled row's kernel at its held-out G."""
-        below, share = between(LEVELS, self._chances(self.model.held_out, t[None]))
+    def leaning(self, kernels: Floats, domains: slice = slice(None)) -> Floats:
+        """What the slopes add to (domains, kernels, levels), for each unit of r."""
+        return self.leans[domains, None, None] * kernels * (kernels - 1)
+
+    def of_rows(self, t: Floats, slope: Floats) -> tuple[Floats, Floats]:
+        """Each sampled row's held-out (rows, points) chances, and their slopes under the kernel `slope`."""
+        levels = self._chances(self.model.held_out, t[None])
+        chances = self._of_levels(self.kernel, levels)
+        chances -= (self.leans[self.domain] * self._row_places)[:, None] * chances * (1 - chances)
+        return chances, self._of_levels(slope, levels)
+
+    def _of_levels(self, kernel: Floats, levels: Floats) -> Floats:
+        below, share = between(LEVELS, levels)
         domain = self.domain[:, None]
         return kernel[domain, below] * (1 - share) + kernel[domain, below + 1] * share
 
@@ -221,12 +295,19 @@ class LearnedPredictor(UnitPredictor):
             found[block] = low + (high - low) * share[block, None]
         return found
 
+    def _predicted(self, points: Floats) -> Floats:
+        kernel = self.kernel[:, None]
+        totals = self.totals_at(points, kernel, self.counts)
+        if self.leans.any():
+            totals += self.totals_at(points, self.leaning(kernel), self.tilts)
+        return totals[:, 0]
+
     def unsampled(self, points: Floats) -> Floats:
         if self._on_grid is None:
             if (points == points[0]).all():
-                return self.totals_at(points[0], self.kernel[:, None], self.counts)[:, 0]
+                return self._predicted(points[0])
             # Domains' own points come from a search, which will ask again.
-            self._on_grid = self.totals_at(self.grid.points, self.kernel[:, None], self.counts)[:, 0]
+            self._on_grid = self._predicted(self.grid.points)
         below, share = self.grid.locate(points)
         low = np.take_along_axis(self._on_grid, below, axis=1)
         return low + (np.take_along_axis(self._on_grid, below + 1, axis=1) - low) * share
@@ -243,17 +324,8 @@ class LearnedPredictor(UnitPredictor):
         return self.grid.floor(super().invert(p))
 
 
-def _far_units(index: Index) -> Ints:
+def _far_units(index: Index) -> Bools:
     """Those whose index lies further beyond the sample's extreme than that does beyond the nearer quartile."""
     extremes, quartiles = np.quantile(index.sample, [[0, 1], [0.25, 0.75]])
     low, high = 2 * extremes - quartiles
-    return np.flatnonzero((index.frame[0] < low) | (index.frame[0] > high))
-
-
-def _spread_out(persons: Floats, domain: Ints, unit_bin: Ints, bin_counts: Floats, domains: int) -> "csr_array":
-    """The (domains, bins) change in counts that takes some units from their bins, and shares them as the frame is."""
-    from scipy import sparse
-
-    taken = sparse.csr_array((persons, (domain, unit_bin)), (domains, len(bin_counts)))
-    shares = sparse.csr_array(bin_counts[None] / bin_counts.sum())
-    return sparse.csr_array(taken.sum(axis=1)[:, None]) @ shares - taken
+    return (index.frame[0] < low) | (index.frame[0] > high)

@@ -63,22 +63,24 @@ class LearnedErrors(DomainErrors):
         """The variance of each domain's level along its curve, where a level and a spread do not describe it.
 
         It comes from how far its rows' shares at the deciles lie from their predictions, beyond chance. That is pooled
-        over domains, but one that is off by more than twice its chance variance keeps its own.
+        over domains, and shrunk to zero as it nears its own standard error.
         """
         estimator = self.estimator
         rows = estimator.rows
         deciles = np.quantile(estimator.y, np.arange(1, 10) / 10, method="inverted_cdf")
-        chances = estimator.of_rows(estimator.kernel, deciles)
+        chances, of_slope = estimator.of_rows(deciles, self.slope)
         surprises = (estimator.y[:, None] <= deciles) - chances
         squares = sum(rows.means(column) ** 2 for column in surprises.T)
-        slopes = sum(rows.means(column) ** 2 for column in estimator.of_rows(self.slope, deciles).T)
+        slopes = sum(rows.means(column) ** 2 for column in of_slope.T)
         clustering = np.nan_to_num(divide(rows.noise(estimator.effects.psu_share), rows.per_unit))
         by_chance = clustering * rows.sums(rows.shares**2 * (chances * (1 - chances)).sum(axis=1))
         resolution = by_chance + rows.per_psu**2 + 1e-12  # one PSU can surprise any model
 
-        pooled = ((squares - by_chance) / resolution).sum() / ((slopes / resolution).sum() + 1e-12)
-        apart = (squares - 2 * resolution) / (slopes + resolution)
-        return np.maximum(apart, max(pooled, 0))
+        excesses = (squares - by_chance) / resolution / ((slopes / resolution).sum() + 1e-12)
+        pooled = excesses.sum()
+        pooled = max(pooled - excesses @ excesses / pooled, 0) if pooled > 0 else 0
+        reshaped = estimator.departed * rows.noise(estimator.effects.psu_share)  # its shape has its rows' noise
+        return pooled + reshaped
 
     def shared(self, is_bounded: bool = True) -> Floats:
         """(domains, 2): moves in level by the errors of μ and of G.
@@ -121,27 +123,18 @@ class LearnedErrors(DomainErrors):
         return np.stack(terms, axis=1)
 
     @cached_property
-    def tilts(self) -> "csr_array":
-        """The counts, each times how far the domain's own slope in x may move the level in that bin.
-
-        A domain's departure from G may bend too, which its rows can hardly show. That is given the slope's variance.
-        """
-        estimator = self.estimator
-        tilts = estimator.counts.copy()
-        centres = np.nan_to_num(divide(tilts @ estimator.bin_scores, tilts.sum(axis=1)))
-        domain = np.repeat(np.arange(len(centres)), np.diff(tilts.indptr))
-        slopes = np.sqrt(2 * estimator.effects.slope_mse)
-        tilts.data *= (estimator.bin_scores[tilts.indices] - centres[domain]) * slopes[domain]
-        return tilts
-
-    @cached_property
     def departures(self) -> list[tuple["csr_array", Floats]]:
         """The errors that move units, each as (domains, bins) counts and the (domains, 1, levels) kernel of those."""
         estimator = self.estimator
-        found = [(self.tilts, self.slope[:, None])]
-        if len(estimator.extrapolated):
-            found.append((estimator.recoded, estimator.kernel[:, None]))
-        return found
+        found = [(estimator.tilts, (self.slope * np.sqrt(estimator.effects.slope_mse)[:, None])[:, None])]
+        return found + [(counts, estimator.kernel[:, None]) for counts in estimator.recoded]
+
+    def offsets(self, changes: Floats) -> Floats:
+        """Of the (domains, k) centres of limits, from the changes that `kernels` and then `departures` make."""
+        effects = self.estimator.effects
+        of_level = effects.level_offset * (1 - self.estimator.departed)
+        of_slope = effects.slope_offset / np.sqrt(effects.slope_mse)
+        return of_level[:, None] * changes[:, 0] + of_slope[:, None] * changes[:, -len(self.departures)]
 
     def covariance_of(self, changes: Floats, of_units: Floats, is_bounded: bool = True) -> _DomainCovariance:
         """From the (domains, terms, k) changes that `kernels` make, and the unsampled units' own (domains, k, k)."""
@@ -161,7 +154,7 @@ class LearnedErrors(DomainErrors):
         changes, of_units = self._of_shares(points)
         shared = changes[:, 0] ** 2 * (self.shared() ** 2).sum(axis=1, keepdims=True)
         mse = (changes[:, 1:] ** 2).sum(axis=1) + shared + of_units
-        return Errors(mse, mse)
+        return Errors(mse, mse, self.offsets(changes))
 
     def covariance(self, points: Floats, domains: Ints | None = None) -> Floats:
         assert domains is None
@@ -221,8 +214,12 @@ class _LearnedSource(DomainSource):
         per_median = np.zeros((*shape, len(of_medians)))
         for block in estimator.blocks(nodes):
             counts = estimator.counts[block]
-            moved = [estimator.totals(lattice, units[block], kernel[block]) for units, kernel in errors.departures]
-            totals = np.hstack([estimator.totals(lattice, counts, kernels[block]), *moved])
+            (tilts, of_slope), *others = errors.departures
+            leaning = estimator.leaning(kernels[block, forecasts.start : forecasts.stop], block)
+            tilted = estimator.totals(lattice, tilts[block], np.hstack([leaning, of_slope[block]]))
+            moved = [estimator.totals(lattice, units[block], kernel[block]) for units, kernel in others]
+            totals = np.hstack([estimator.totals(lattice, counts, kernels[block]), tilted[:, -1:], *moved])
+            totals[:, forecasts] += tilted[:, :-1]
             slopes = np.empty((measure.outputs, nodes, 1, len(totals)))
             for position, domain in enumerate(range(*block.indices(shape[0]))):
                 cells = _ValueCells(estimator, domain, measure, totals[position])
@@ -239,7 +236,8 @@ class _LearnedSource(DomainSource):
             of_units[block] -= np.einsum("jbd,kbd,db->djk", means, means, counts.toarray())
         covariance = errors.covariance_of(changes, of_units * estimator.crowding[:, None, None], is_bounded)
         mse = covariance.diagonal.ravel()
-        return with_error_of_lines(Outcome(estimate.ravel(), mse, covariance, mse), per_median, of_medians)
+        outcome = Outcome(estimate.ravel(), mse, covariance, mse, offset=errors.offsets(changes).ravel())
+        return with_error_of_lines(outcome, per_median, of_medians)
 
 
 class _ValueCells:

@@ -7,7 +7,7 @@ from scipy import special
 
 from pysvydesign.auxiliary.frame_sums import ResidualCDF
 from pysvydesign.auxiliary.working_model import FittedMean, Units, parameter_axes
-from pysvydesign.core.arrays import Floats, Ints, group_sums, offsets_of
+from pysvydesign.core.arrays import Floats, Ints, divide, group_sums, offsets_of
 from pysvydesign.core.progress import progress
 from pysvydesign.distribution.curve import TOLERANCE, Steps
 from pysvydesign.distribution.pointwise import grid_for, isotonic
@@ -15,6 +15,7 @@ from pysvydesign.small_area.base import DomainEstimator, DomainInfluence, Expect
 from pysvydesign.small_area.scale import Scale
 from pysvydesign.variance.tally import Tally
 
+_CHECKS = 5  # classes of G
 _CLASSES = 40  # of residuals, for the variance only: rows of one class share their influence
 
 
@@ -151,7 +152,20 @@ class DomainRegression(DomainEstimator):
         return DomainInfluence(shared, np.column_stack([loadings, *slopes]), direct)
 
     def expect(self, t: float) -> Expectation:
+        """A poor model is off alike in all domains. So G is checked against the rows, in classes of like G."""
         rows = len(self.y)
         chances, of_rows = self._chances(np.full(len(self.sizes), t), self._cdf)
-        softened = (rows * chances + 0.5) / (rows + 1)
-        return Expectation(of_rows, self._mean(softened * (1 - softened)), np.zeros(len(self.sizes)))
+        row_class, unit_class = ((values * _CHECKS).astype(np.intp).clip(max=_CHECKS - 1) for values in (of_rows, chances))
+        shares = self.w / group_sums(row_class, self.w, _CHECKS)[row_class]
+        residuals = (self.y <= t) - of_rows
+        misses = group_sums(row_class, shares * residuals, _CHECKS)
+        noise = group_sums(row_class, shares**2 * np.maximum(residuals**2, of_rows * (1 - of_rows)), _CHECKS)
+        # Were the model right, each class's miss would be as large as its noise.
+        statistic = np.nansum(divide(misses**2, noise))
+        misses *= max(1 - np.count_nonzero(noise) / statistic, 0) if statistic else 0
+
+        checked = np.clip(chances + misses[unit_class], 0, 1)
+        checked_rows = np.clip(of_rows + misses[row_class], 0, 1)
+        softened = (rows * checked + 0.5) / (rows + 1)
+        bias = self._mean(chances - checked, checked_rows - of_rows)
+        return Expectation(checked_rows, self._mean(softened * (1 - softened)), bias)

@@ -55,7 +55,8 @@ def domain_record(context: Context, name: str, uncertainty: DomainErrors, at: Po
     record = Record(
         "Distribution functions of domains", context, layout, estimate, se, covariance, extra={"rmse": rmse}
     )
-    return _with_share_limits(uncertainty, record)
+    offset = np.broadcast_to(errors.offset, errors.mse.shape)[:, at.position].ravel()
+    return _with_share_limits(uncertainty, replace(record, shape=intervals.Shape(offset=offset)))
 
 
 def _curves_at(estimator: DomainCurves, points: Floats, monotone: bool) -> Floats:
@@ -75,7 +76,8 @@ def _with_share_limits(uncertainty: DomainErrors, record: Record) -> Record:
         # Beyond the sampled values the model sees no error at all, so the sample's own limit of resolution is added.
         error = robust.share_error(error**2, 1.0, uncertainty.whole.precision.one_row[0])
     context = replace(context, footprint=None)
-    return replace(record, context=context, interval=intervals.clipped_wald, scale="share", wider_error=error)
+    rule = intervals.predicted_share if uncertainty.estimator.has_score_limits else intervals.clipped_wald
+    return replace(record, context=context, interval=rule, scale="share", wider_error=error)
 
 
 def _refuse_benchmark(benchmark: BenchmarkLike) -> None:
@@ -142,6 +144,10 @@ class DomainEstimates(SmallAreaEstimates, StepEstimates, WithMeasures):
             raise SurveyError("This method fits no model, so it has no coefficients. Those that take aux= have.")
         return self._coefficients.copy()
 
+    def plot_residuals(self) -> "list[Axes]":
+        """The residuals of a unit-level regression, which only `method="ebp"` fits."""
+        raise SurveyError('Only method="ebp" has residuals to plot.')
+
     def _evaluate(self, variable: int, points: Floats) -> Floats:
         return _curves_at(self._estimator, points, self._monotone)
 
@@ -164,9 +170,10 @@ class DomainEstimates(SmallAreaEstimates, StepEstimates, WithMeasures):
         # Under the model behind the RMSE, errors are correlated as a Brownian bridge is.
         ranked = np.sort(self._estimator.y)
         shares = np.unique(np.searchsorted(ranked, points[:: -(-len(points) // 100)], side="right")) / len(ranked)
-        margin = sup_t(np.minimum.outer(shares, shares) - np.outer(shares, shares), df, level, rng) * record.error[rows]
-        lower = np.clip(estimate - margin, 0, 1)
-        upper = np.clip(estimate + margin, 0, 1)
+        critical = sup_t(np.minimum.outer(shares, shares) - np.outer(shares, shares), df, level, rng)
+        shape = intervals.Shape(offset=record.shape.offset[rows])
+        evidence = intervals.Evidence(estimate, record.error[rows], np.array(critical), record.n[rows], level, shape)
+        lower, upper = record.intervals["share"](evidence)
         if not record.context.robust:
             return lower, upper
         return np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]

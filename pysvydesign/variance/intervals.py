@@ -80,6 +80,8 @@ class Shape:
     #: Where the error differs by side, that of each. NaN leaves the side open.
     error_below: Floats | None = None
     error_above: Floats | None = None
+    #: How far the centre of a prediction's limits lies from it.
+    offset: Any = 0.0
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,22 @@ def wald(evidence: Evidence) -> tuple[Floats, Floats]:
 def clipped_wald(evidence: Evidence) -> tuple[Floats, Floats]:
     lower, upper = wald(evidence)
     return np.clip(lower, 0, 1), np.clip(upper, 0, 1)
+
+
+def predicted_share(evidence: Evidence) -> tuple[Floats, Floats]:
+    """Wald's limits about an offset centre, moved by Cornish and Fisher's term for a binomial's skewness.
+
+    Where under one unit is expected beyond a point, the long side thus reaches it. The short side keeps an end that
+    it has reached, since a domain may well have no such unit.
+    """
+    share = evidence.estimate
+    lower, upper = (limit + evidence.shape.offset for limit in wald(evidence))
+    margin = (upper - lower) / 2
+    skewness = (1 - 2 * share) * evidence.se / np.maximum(share * (1 - share), 1e-12)
+    move = np.clip(np.maximum(evidence.critical**2 - 1, 0) / 6 * skewness * evidence.se, -margin, margin)
+    lower = np.where(lower <= 0, 0, lower + move)
+    upper = np.where(upper >= 1, 1, upper + move)
+    return np.clip(lower, 0, share), np.clip(upper, share, 1)
 
 
 def logit(evidence: Evidence) -> tuple[Floats, Floats]:
