@@ -278,7 +278,7 @@ class Distributions:
             record = with_limits(record, *outcome.measured_as, quantity=quantity)
             if context.robust and outcome.rounding is not None:
                 record = widened(record, outcome.rounding)
-        if outcome.move is not None:
+        if outcome.move is not None and context.counts_bias:
             record = replace(record, excess=Moved(covariance, se, record.error, layout.domain, outcome.move))
         return explaining_gaps(record)
 

@@ -262,7 +262,7 @@ class Outcome:
     measured_as: tuple[Scope, Statistic] | None = None
     #: An error that the influence values do not see, and that robust limits allow for.
     rounding: Floats | None = None
-    #: How far benchmarking moved each estimate. `mse` counts it.
+    #: An error that domains share, from a benchmark's move or a model's known bias. `mse` counts it.
     move: Floats | None = None
     #: How far the centre of a predicted share's limits lies from it.
     offset: Floats | float = 0.0

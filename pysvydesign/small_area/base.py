@@ -48,6 +48,15 @@ class Expectation:
     variance: Floats
     #: The error that the estimator would make in each domain if the borrowed information were right.
     bias: Floats
+    #: Where a few rows can throw an estimate far off: the raw estimates, and what is expected of the domains.
+    estimate: Floats | None = None
+    synthetic: Floats | None = None
+
+    def gap(self, *, held: bool) -> Floats | None:
+        """From the one to the other. A share is `held` within 0 and 1, where a mean takes the raw curve."""
+        if self.estimate is None or self.synthetic is None:
+            return None
+        return (np.clip(self.estimate, 0, 1) if held else self.estimate) - self.synthetic
 
 
 class DomainCurves(ABC):
@@ -207,6 +216,8 @@ class Errors:
     mse: Floats
     #: How far the centre of the limits lies from the estimate.
     offset: Floats | float = 0.0
+    #: The known part of the error, which `mse` counts, and which cancels between like domains.
+    bias: Floats | None = None
 
 
 class DomainErrors(ABC):

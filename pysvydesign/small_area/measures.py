@@ -124,7 +124,7 @@ class Borrowed(DomainSource):
                 outside = anchoring[0].covariance - self.whole.covariance(Total(on_anchor))
 
         parts = []
-        variance, mse = np.empty((2, *shape))
+        variance, mse, bias = np.empty((3, *shape))
         for output in range(measure.outputs):
             moved = None
             if anchoring is not None:
@@ -133,9 +133,11 @@ class Borrowed(DomainSource):
             parts.append(part)
             variance[:, output] = errors.variance
             mse[:, output] = errors.mse
+            bias[:, output] = errors.bias
         known = np.where(np.isnan(estimate), np.nan, 1).ravel()
         covariance = partial(self._errors.covariance_of, parts)
         outcome = Outcome(estimate.ravel(), variance.ravel() * known, covariance, mse.ravel() * known)
+        outcome = replace(outcome, move=np.nan_to_num(bias).ravel())
         return with_error_of_lines(outcome, per_anchor, outside)
 
 

@@ -1,5 +1,6 @@
 """Small-domain estimators from one regression over all domains: the model-based (2.5) and the generalised (2.12)."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import special
 
 from pysvydesign.auxiliary.frame_sums import ResidualCDF
 from pysvydesign.auxiliary.working_model import FittedMean, Units, parameter_axes
-from pysvydesign.core.arrays import Floats, Ints, divide, group_sums, offsets_of
+from pysvydesign.core.arrays import Floats, Ints, group_sums, offsets_of
 from pysvydesign.core.progress import progress
 from pysvydesign.distribution.curve import TOLERANCE, Steps
 from pysvydesign.distribution.pointwise import grid_for, isotonic
@@ -15,7 +16,6 @@ from pysvydesign.small_area.base import DomainEstimator, DomainInfluence, Expect
 from pysvydesign.small_area.scale import Scale
 from pysvydesign.variance.tally import Tally
 
-_CHECKS = 5  # classes of G
 _CLASSES = 40  # of residuals, for the variance only: rows of one class share their influence
 
 
@@ -44,6 +44,7 @@ class DomainRegression(DomainEstimator):
         self._frame_domain = frame_domain
         self.work = len(frame_domain)
         self.sizes = self.units = np.bincount(frame_domain).astype(float)
+        self._is_corrected = coefficient is not None
         self._residual_weights = np.ones(len(w)) if coefficient is None else w
         self._counts = self._residual_weights * (1 if coefficient is None else coefficient)
         self.direct_shares = self._counts / self.sizes[domain]
@@ -151,21 +152,34 @@ class DomainRegression(DomainEstimator):
         direct = self.direct_shares * ((self.y <= t) - cdf.shares[in_sample]) / self.w
         return DomainInfluence(shared, np.column_stack([loadings, *slopes]), direct)
 
-    def expect(self, t: float) -> Expectation:
-        """A poor model is off alike in all domains. So G is checked against the rows, in classes of like G."""
-        rows = len(self.y)
-        chances, of_rows = self._chances(np.full(len(self.sizes), t), self._cdf)
-        row_class, unit_class = ((values * _CHECKS).astype(np.intp).clip(max=_CHECKS - 1) for values in (of_rows, chances))
-        shares = self.w / group_sums(row_class, self.w, _CHECKS)[row_class]
-        residuals = (self.y <= t) - of_rows
-        misses = group_sums(row_class, shares * residuals, _CHECKS)
-        noise = group_sums(row_class, shares**2 * np.maximum(residuals**2, of_rows * (1 - of_rows)), _CHECKS)
-        # Were the model right, each class's miss would be as large as its noise.
-        statistic = np.nansum(divide(misses**2, noise))
-        misses *= max(1 - np.count_nonzero(noise) / statistic, 0) if statistic else 0
+    def _misfit_columns(self, chances: Floats, domain: Ints) -> Floats:
+        """(3, units): how G would move with a shift, a change of spread, and a trend in the domains' log sizes."""
+        log_sizes = np.log(self.sizes)
+        log_sizes = np.clip(log_sizes, *np.quantile(log_sizes, [0.1, 0.9]))
+        chances = _softened(chances, len(self.y))
+        return np.sqrt(chances * (1 - chances)) * np.array([np.ones(len(domain)), chances, log_sizes[domain]])
 
-        checked = np.clip(chances + misses[unit_class], 0, 1)
-        checked_rows = np.clip(of_rows + misses[row_class], 0, 1)
-        softened = (rows * checked + 0.5) / (rows + 1)
-        bias = self._mean(chances - checked, checked_rows - of_rows)
-        return Expectation(checked_rows, self._mean(softened * (1 - softened)), bias)
+    def expect(self, t: float) -> Expectation:
+        """A poor model is off alike in like domains. So G is checked against the rows, and corrected beyond chance."""
+        chances, of_rows = self._chances(np.full(len(self.sizes), t), self._cdf)
+        residuals = (self.y <= t) - of_rows
+        columns = self._misfit_columns(of_rows, self.domain)
+        weighted = columns * self.w
+        scores = weighted @ residuals
+        noise = (weighted * np.maximum(residuals**2, columns[0] ** 2)) @ weighted.T
+        statistic = scores @ np.linalg.pinv(noise, 1e-10) @ scores
+        misfit = (1 - len(scores) / max(statistic, len(scores))) * np.linalg.pinv(weighted @ columns.T, 1e-10) @ scores
+
+        checked = np.clip(chances + misfit @ self._misfit_columns(chances, self._frame_domain), 0, 1)
+        checked_rows = np.clip(of_rows + misfit @ columns, 0, 1)
+        softened = _softened(checked, len(self.y))
+        found = Expectation(
+            checked_rows, self._mean(softened * (1 - softened)), self._mean(chances - checked, checked_rows - of_rows)
+        )
+        if not self._is_corrected:
+            return found
+        return replace(found, estimate=self._mean(chances, residuals), synthetic=self._mean(checked))
+
+
+def _softened(chances: Floats, rows: int) -> Floats:
+    return (rows * chances + 0.5) / (rows + 1)

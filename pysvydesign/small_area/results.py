@@ -20,6 +20,7 @@ from pysvydesign.distribution.pointwise import hold_between
 from pysvydesign.distribution.poverty_lines import FindMedians, PovertyLine, WhoseMedian
 from pysvydesign.distribution.quantile_results import QuantileEstimates, quantile_estimates, read_shares
 from pysvydesign.distribution.quantile_rules import RULES
+from pysvydesign.estimates.covariances import Moved
 from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.estimates.inference import with_share_limits
 from pysvydesign.estimates.layout import Context, Layout, Points
@@ -56,7 +57,11 @@ def domain_record(context: Context, name: str, uncertainty: DomainErrors, at: Po
         "Distribution functions of domains", context, layout, estimate, se, covariance, extra={"rmse": rmse}
     )
     offset = np.broadcast_to(errors.offset, errors.mse.shape)[:, at.position].ravel()
-    return _with_share_limits(uncertainty, replace(record, shape=intervals.Shape(offset=offset)))
+    record = _with_share_limits(uncertainty, replace(record, shape=intervals.Shape(offset=offset)))
+    if errors.bias is None or not context.counts_bias:
+        return record
+    bias = np.nan_to_num(errors.bias[:, at.position].ravel())
+    return replace(record, excess=Moved(covariance, se, record.error, layout.domain, bias))
 
 
 def _curves_at(estimator: DomainCurves, points: Floats, monotone: bool) -> Floats:

@@ -41,6 +41,8 @@ class _Exposure:
 
     unseen: Floats
     sampled: Floats
+    #: What would, if the domain's rows counted only for themselves.
+    synthetic: Floats
 
 
 def _mean_and_error(values: Floats, weights: Floats) -> tuple[float, float]:
@@ -162,17 +164,21 @@ class BorrowingErrors(DomainErrors):
 
         excess = shares - 1 / sizes[self.estimator.domain]
         sampled = noise * self._by_domain(excess**2) + effects.psu * self._cluster_squares(excess)
-        return _Exposure(unseen, sampled)
+        return _Exposure(unseen, sampled, effects.domain + (noise + effects.psu) / sizes)
 
     @cached_property
     def _exposure(self) -> _Exposure:
         return self._exposure_to(self.effects)
 
-    def _errors(self, influence: DomainInfluence, unit_variance: Floats, bias: Floats, exposure: _Exposure) -> Errors:
+    def _errors(
+        self, influence: DomainInfluence, unit_variance: Floats, bias: Floats, exposure: _Exposure, gap: Floats | None
+    ) -> Errors:
         """With L the (domains, k) loadings, S the k shared totals, T each domain's direct total and σ² its units':
 
         variance = var T + L cov(S) L' + 2 L cov(S, T)
         mse      = max(variance, L cov(S) L' + sampled σ²) + unseen σ² + bias²
+
+        An estimate that lies only a `gap` from the synthetic one has at most that one's error and the gap.
         """
         loadings = influence.loadings
         direct = self.by_domain.measure(Total(Tally.of_columns([influence.direct])))
@@ -188,16 +194,21 @@ class BorrowingErrors(DomainErrors):
         # A design variance from a handful of rows is often zero, so the model's stands in where it is larger.
         model_variance = lent + exposure.sampled * unit_variance
         mse = np.maximum(variance, model_variance) + exposure.unseen * unit_variance + bias**2
-        return Errors(variance * self.estimator.defined, mse * self.estimator.defined)
+        if gap is not None:
+            mse = np.minimum(mse, lent + exposure.synthetic * unit_variance + gap**2 + bias**2)
+        return Errors(variance * self.estimator.defined, mse * self.estimator.defined, bias=bias)
 
     def at(self, points: Floats) -> Errors:
-        variance, mse = np.empty((2, self._count, len(points)))
+        variance, mse, bias = np.empty((3, self._count, len(points)))
         for column, t in enumerate(progress(points, "Points")):
             expected = self.estimator.expect(t)
-            errors = self._errors(self.estimator.linearise(t), expected.variance, expected.bias, self._exposure)
+            errors = self._errors(
+                self.estimator.linearise(t), expected.variance, expected.bias, self._exposure, expected.gap(held=True)
+            )
+            bias[:, column] = expected.bias
             variance[:, column] = errors.variance
             mse[:, column] = errors.mse
-        return Errors(variance, mse)
+        return Errors(variance, mse, bias=bias)
 
     def of_sum(self, points: Floats, slopes: Floats, more: DomainInfluence | None) -> tuple[DomainInfluence, Errors]:
         """The influence and the errors of each domain's Σ_k a_k F(t_k), for (domains, points) slopes a.
@@ -212,6 +223,7 @@ class BorrowingErrors(DomainErrors):
         residuals = np.empty((len(used), len(estimator.y)))
         deviations = np.empty((self._count, len(used)))
         bias = np.zeros(self._count)
+        gaps = []
         for k, t in enumerate(points[used]):
             slope = slopes[:, k]
             expected = estimator.expect(t)
@@ -219,6 +231,8 @@ class BorrowingErrors(DomainErrors):
             residuals[k] = (estimator.y <= t) - expected.of_rows
             deviations[:, k] = slope * np.sqrt(expected.variance)
             bias += slope * expected.bias
+            if (gap := expected.gap(held=len(used) == 1)) is not None:
+                gaps.append(slope * gap)
 
         correlation = _correlation(residuals, estimator.w)  # the whole sample's stands for each domain's
         unit_variance = np.einsum("dk,dk->d", deviations @ correlation, deviations)
@@ -228,7 +242,8 @@ class BorrowingErrors(DomainErrors):
             summed = np.einsum("kr,rk->r", residuals, slopes[estimator.domain])
             effects = max(effects, self._effects_in([summed]), key=lambda each: each.domain)
         influence = DomainInfluence.added(parts)
-        return influence, self._errors(influence, unit_variance, bias, self._exposure_to(effects))
+        gap = np.sum(gaps, axis=0) if gaps else None
+        return influence, self._errors(influence, unit_variance, bias, self._exposure_to(effects), gap)
 
     def _influence(self, domains: Ints, points: Floats) -> Floats:
         """The (domains × k, rows) influence values at each of some domains' own (domains, k) points."""

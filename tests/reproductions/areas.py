@@ -35,7 +35,7 @@ def study(y, x, plan, methods, samples):
     means = units.groupby("cname", observed=True)["y"].mean()[truth.index].to_numpy()
     by_size = np.argsort(units["cname"].value_counts()[truth.index].to_numpy(), kind="stable")
     pairs = np.eye(len(truth))[by_size[1::2]] - np.eye(len(truth))[by_size[2::2]]
-    of_medians = np.kron(pairs, [0, 1, 0])
+    contrasts = np.kron(pairs, np.eye(3))
     shares = truth.to_numpy().ravel()
 
     rows = []
@@ -49,7 +49,7 @@ def study(y, x, plan, methods, samples):
             found["shares"].append(holds(frame, shares))
             found["errors"].append((frame["estimate"].to_numpy() - shares) ** 2)
             found["claimed"].append(frame["rmse"].to_numpy() ** 2)
-            known = of_medians[np.abs(of_medians) @ frame["lower"].isna() == 0]
+            known = contrasts[np.abs(contrasts) @ frame["lower"].isna() == 0]
             if len(known):
                 found["contrasts"] += [
                     *holds(sv.svycontrast(curves, dict(enumerate(known))).to_frame(), known @ shares)
@@ -75,4 +75,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     count = int(sys.argv[1]) if sys.argv[1:] else 40
     for name, (y, x, plan) in STUDIES.items():
-        show(name, study(y, x, plan, sys.argv[2:] or ("adaptive", "ebp", "m", "dm0", "ps", "direct"), count))
+        show(name, study(y, x, plan, sys.argv[2:] or ("adaptive", "ebp", "m", "greg", "dm0", "ps", "direct"), count))
