@@ -18,7 +18,8 @@ def blocks(page, fence="python"):
 
 
 def rows(page):
-    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in PAGES[page].splitlines() if line[:1] == "|"]
+    lines = [re.split(r"(?<!\\)\|", line)[1:-1] for line in PAGES[page].splitlines() if line[:1] == "|"]
+    return [[cell.strip().replace("\\|", "|") for cell in line] for line in lines]
 
 
 def run(snippets):
