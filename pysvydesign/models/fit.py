@@ -32,8 +32,6 @@ UNIDENTIFIED = (
 )
 
 _ROUNDING = 1e-9  # of an estimate
-#: An unseen row's pull is a first-order step, which overshoots where it is long. It may at most double an error.
-_MOST_UNSEEN = np.sqrt(3)
 _MOST_ROBUST_DF = 100  # estimates of a domain; each costs a pass over its PSUs
 
 
@@ -284,7 +282,8 @@ class Fit:
             if score is not None and part.loadings is not None:
                 row_scores = part.scores * weights
                 squared_errors = score @ np.linalg.lstsq(row_scores @ row_scores.T, score)[0]
-                shifts[domain] = part.loadings @ score / max(2, np.sqrt(abs(squared_errors)) / _MOST_UNSEEN)
+                # The pull is a first-order step, which overshoots where it is long. It may at most double a variance.
+                shifts[domain] = part.loadings @ score / max(2, np.sqrt(abs(squared_errors)))
         return shifts
 
     @cached_property

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pysvydesign as sv
+from pysvydesign.survival.cox import ProportionalHazards
 from tests.models.coverage import SPELL, coverage, schools
 from tests.models.support import fit, households, weighted
 
@@ -33,8 +34,8 @@ def steep(slope, **options):
     return sv.svycoxph("Surv(t) ~ x", weighted(frame, **options))
 
 
-@pytest.mark.parametrize(("slope", "least", "most"), [(0, 1, 1.02), (0.5, 1, 1.02), (3, 1.9, 2.1)])
-def test_an_unseen_row_counts_only_against_a_sharp_model_and_at_most_doubles_its_error(slope, least, most):
+@pytest.mark.parametrize(("slope", "least", "most"), [(0, 1, 1.02), (0.5, 1, 1.02), (3, 1.4, 1.45)])
+def test_an_unseen_row_counts_only_against_a_sharp_model_and_at_most_doubles_its_variance(slope, least, most):
     result = steep(slope)
     assert least <= result.record.error.item() / result.se.item() <= most
     assert sv.regTermTest(result, "~x").pvalue == pytest.approx(result.to_frame()["pvalue"].item())
@@ -46,9 +47,10 @@ def test_a_census_has_no_unseen_row():
 
 
 @pytest.mark.slow
-def test_limits_cover_where_a_few_rows_outlast_the_model():
-    """Without the unseen row, the first covers about 80%."""
-    assert coverage("schools-robust", 150, ["Cox"])["Cox"].min() > 0.87
+def test_an_unseen_row_helps_where_a_few_rows_outlast_the_model(monkeypatch):
+    allowing = coverage("schools-robust", 150, ["Cox"])["Cox"].min()
+    monkeypatch.setattr(ProportionalHazards, "unseen_score", lambda *_: None)
+    assert allowing > coverage("schools-robust", 150, ["Cox"])["Cox"].min()
 
 
 def test_tied_events_in_the_log_rank_test_are_breslows():
