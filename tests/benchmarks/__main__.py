@@ -13,10 +13,8 @@ from tests.benchmarks import frames, functions, growth, on_disk, peers
 BENCHMARKS = {
     "race": peers.race,
     "day": peers.day,
-    "band": growth.band,
+    "floor": peers.floor,
     "small": peers.small_sample,
-    "rows": growth.more_rows,
-    "domains": growth.more_domains,
     "auxiliary": frames.auxiliary,
     "adaptive": frames.adaptive,
     "small-domains": frames.small_domains,
@@ -38,8 +36,10 @@ parser.add_argument(
     metavar="TEXT",
     help="in race, day, auxiliary and growth: just the rows whose names hold any of these",
 )
-parser.add_argument("--design", choices=functions.DESIGNS, default="clustered", help="the design that growth uses")
-parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows, to try the benchmarks quickly")
+parser.add_argument(
+    "--design", nargs="+", choices=functions.DESIGNS, default=functions.DESIGNS, help="those that growth uses"
+)
+parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows, and growth's domains")
 options = parser.parse_args()
 if unknown := set(options.names) - set(BENCHMARKS):
     parser.error(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")

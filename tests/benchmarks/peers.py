@@ -1,9 +1,11 @@
 """The same tasks in pysvydesign, svy and R survey."""
 
 import json
+import operator
 import statistics
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +71,12 @@ def _write_for_r(data, path):
     return {"columns": list(data), "rows": len(data)}
 
 
+def _first_and_repeated(make_tasks, name):
+    """A design remembers its latest domains, so the first call on a new one can take longer than the next."""
+    first = fastest(operator.call, runs=3, given=lambda: [make_tasks()[name]])
+    return first, fastest(make_tasks()[name])
+
+
 def _ours(shape, is_day, options, folder):
     """Our seconds, and those of one sort. It leaves the peers the same rows, and a plan of the same tasks."""
     data = SHAPES[shape](options.scale)
@@ -76,9 +84,10 @@ def _ours(shape, is_day, options, folder):
     if is_day:
         data = with_covariates(data)
         margins = _margins(data, shape == "acs").items()
-        plan["margins"] = {task: {name: list(own.values()) for name, own in each.items()} for task, each in margins}
-    tasks = (_slow_tasks if is_day else _quick_tasks)(data, shape == "acs")
-    seconds = {name: fastest(task) for name, task in tasks.items() if is_chosen(f"{shape}: {name}", options.only)}
+        plan["margins"] = {task: {name: list(known.values()) for name, known in each.items()} for task, each in margins}
+    make_tasks = partial(_slow_tasks if is_day else _quick_tasks, data, shape == "acs")
+    chosen = [name for name in make_tasks() if is_chosen(f"{shape}: {name}", options.only)]
+    seconds = {name: _first_and_repeated(make_tasks, name) for name in chosen}
     if options.svy:
         data.to_parquet(folder / "rows.parquet")
     if options.rscript and shape != "large":
@@ -113,21 +122,23 @@ def _against_peers(options, shapes, is_day):
                 "svy": _peer(options.svy, ["-m", "tests.benchmarks.peer_svy", folder], ours),
                 "R survey": _peer(options.rscript, [R_SCRIPT, folder], _tasks_for_r(shape, is_day, ours)),
             }
-        for task, seconds in ours.items():
-            row = [f"`{shape}`: {task}", f"{1000 * seconds:,.1f}", times(seconds / sort)]
+        for task, (first, repeated) in ours.items():
+            row = [f"`{shape}`: {task}", f"{1000 * first:,.1f}", f"{1000 * repeated:,.1f}", times(repeated / sort)]
             for peer, found in peers.items():
                 if task not in found["seconds"]:
-                    row.append("")
+                    row += ["", ""]
                     continue
-                gains[peer].append(found["seconds"][task] / seconds)
+                gains[peer].append(found["seconds"][task] / np.array([first, repeated]))
                 versions[peer] = found["version"]
-                row.append(times(gains[peer][-1]))
+                row += map(times, gains[peer][-1])
             rows.append(row)
-    means = [f"**{times(statistics.geometric_mean(own))}**" if own else "" for own in gains.values()]
-    against = [f"Speed against {peer} {version}" for peer, version in versions.items()]
-    return table(
-        ["Task", "Milliseconds", "Time over `argsort`", *against], [*rows, ["**Geometric mean**", "", "", *means]]
-    )
+    header = ["Task", "First call, ms", "Repeated, ms", "Repeated over `argsort`"]
+    means = ["**Geometric mean**", "", "", ""]
+    for peer, pairs in gains.items():
+        for column, call in enumerate(["First", "Repeated"]):
+            header.append(f"{call}: speed against {peer} {versions[peer]}")
+            means.append(f"**{times(statistics.geometric_mean(pair[column] for pair in pairs))}**" if pairs else "")
+    return table(header, [*rows, means])
 
 
 def race(options):
@@ -138,6 +149,33 @@ def race(options):
 def day(options):
     """Models, weighting and tables: the work that users wait for."""
     return _against_peers(options, ["health", "acs"], is_day=True)
+
+
+def _floor_seconds(scale):
+    data = SHAPES["acs"](scale)
+    weights = np.ascontiguousarray(data.filter(regex="^weight").to_numpy().T)
+    values = data["value"].to_numpy()
+
+    def make_tasks():
+        design = design_of(data, replicated=True)
+        return {
+            "One matrix-vector product over all the weights": lambda: weights @ values,
+            "Mean": lambda: sv.svymean("~value", design).to_frame(),
+            "Means by region": lambda: sv.svymean("~value", design, by="~region").to_frame(),
+        }
+
+    return {name: _first_and_repeated(make_tasks, name) for name in make_tasks()}
+
+
+def floor(options):
+    """A mean on replicates must read every weight once, so the memory's bandwidth bounds its speed."""
+    seconds = alone(_floor_seconds, options.scale)
+    least = min(next(iter(seconds.values())))
+    rows = [
+        [name, *(f"{1000 * taken:.1f}" for taken in pair), *(times(taken / least) for taken in pair)]
+        for name, pair in seconds.items()
+    ]
+    return table(["On `acs`", "First call, ms", "Repeated, ms", "First over the product", "Repeated over it"], rows)
 
 
 def _small(folder):
