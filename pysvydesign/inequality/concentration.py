@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -10,7 +11,7 @@ from pysvydesign.calls.by_domain import linearised_by_domain
 from pysvydesign.calls.measuring import estimates_of
 from pysvydesign.calls.own_rows import on_own_rows
 from pysvydesign.calls.public import public
-from pysvydesign.core.arrays import Floats, Ints, Numbers, Seed
+from pysvydesign.core.arrays import Floats, Ints, Numbers, Seed, divide, group_sums, sort_order
 from pysvydesign.core.errors import SurveyError
 from pysvydesign.design.options import Condition, Inference
 from pysvydesign.design.selection import Selection, read_columns, read_numbers, select
@@ -27,55 +28,91 @@ from pysvydesign.estimates.plot_options import styled
 from pysvydesign.estimates.record import Record
 from pysvydesign.formula.columns import Number
 from pysvydesign.formula.terms import FormulaLike
+from pysvydesign.variance.contract import Influence, Scope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
-class _Ranked:
-    """The weight and the amount up to each distinct rank, as shares that start from 0."""
+class _Ranks:
+    """The distinct ranks of all domains, numbered by domain and then upwards, so that no step loops over domains."""
 
-    y: Floats
-    w: Floats
-    rank: Ints
-    people: Floats
-    amounts: Floats
-    #: NaN unless it is positive.
-    total: float
+    of_row: Ints
+    domain: Ints  # of each rank
+    #: Where each domain's ranks start.
+    starts: Ints
 
     @classmethod
-    def of(cls, y: Floats, w: Floats, rank: Ints) -> "_Ranked":
-        people = np.append(0, np.cumsum(np.bincount(rank, w)))
-        amounts = np.append(0, np.cumsum(np.bincount(rank, w * y)))
-        total = amounts[-1] if amounts[-1] > 0 else np.nan
-        return cls(y, w, rank, people / people[-1], amounts / total, total)
+    def of(cls, scope: Scope, values: Floats) -> "_Ranks":
+        order, rising = sort_order(values, scope.domain, scope.count)
+        domain = np.repeat(np.arange(scope.count), scope.sizes)
+        is_new = np.diff(domain, prepend=-1) > 0
+        is_new[1:] |= rising[1:] != rising[:-1]
+        of_row = np.empty(len(order), dtype=np.intp)
+        of_row[order] = np.cumsum(is_new) - 1
+        return cls(of_row, domain[is_new], np.searchsorted(domain[is_new], np.arange(scope.count)))
 
-    @property
-    def index(self) -> float:
-        """1 less twice the area under the curve, which gives tied rows their middle rank."""
-        return float(1 - np.diff(self.people) @ (self.amounts[1:] + self.amounts[:-1]))
+    def shares(self, by_row: Floats) -> tuple[Floats, Floats]:
+        """Each rank's share of its domain's total, and those totals."""
+        by_rank = group_sums(self.of_row, by_row, len(self.domain))
+        totals = group_sums(self.domain, by_rank, len(self.starts))
+        return by_rank / np.where(totals == 0, np.inf, totals)[self.domain], totals
 
-    def linearised_index(self) -> tuple[Floats, Floats]:
-        below_less_above = (self.people[1:] + self.people[:-1] - 1)[self.rank]
-        held_above_less_below = (1 - self.amounts[1:] - self.amounts[:-1])[self.rank]
-        index = self.index
-        influence = self.y * (below_less_above - index) / self.total + (held_above_less_below - index) / self.w.sum()
-        return np.array([index]), influence[None]
+    def below_less_above(self, shares: Floats) -> Floats:
+        """Tied rows count as neither, which gives them their middle rank."""
+        # Where a total nearly cancels, its huge shares must not swamp the running sum for later domains.
+        scale = np.maximum(group_sums(self.domain, np.abs(shares), len(self.starts)), 1)[self.domain]
+        running = np.append(0, np.cumsum(shares / scale))
+        below = (running[:-1] - running[self.starts][self.domain]) * scale
+        return 2 * below + shares - 1
 
-    def linearised_curve(self, p: Floats) -> tuple[Floats, Floats]:
-        people = np.maximum.accumulate(self.people)  # calibration can make a weight negative
-        is_end = (p == 0) | (p == 1)
-        curve = np.where(is_end, p * self.amounts[-1], np.interp(p, people, self.amounts))
-        # The curve's slope is the mean of y at a rank, which needs more rows than one: those within its error.
-        half = np.where(is_end, 1, 2 * np.sqrt(p * (1 - p) / effective_rows(self.w)))
-        ends = np.clip([p - half, p + half], 0, 1)
-        slopes = np.diff(np.interp(ends, people, self.amounts), axis=0) / np.diff(ends, axis=0)
-        widths = np.maximum(np.diff(people), 1e-300)
-        counted = np.clip((p[:, None] - people[:-1]) / widths, 0, 1)[:, self.rank]
-        influence = (counted - curve[:, None]) * self.y / self.total - slopes.T * (counted - p[:, None]) / self.w.sum()
-        influence[is_end] = 0
-        return curve, influence
+
+def _indices(ranks: _Ranks, variables: list[Floats], weights: Floats) -> Floats:
+    """The (domains, variables) indices. NaN where a variable's total is not positive."""
+    people, sizes = ranks.shares(weights)
+    standing = ranks.below_less_above(people)
+    found = []
+    for y in variables:
+        amounts, totals = ranks.shares(weights * y)
+        index = group_sums(ranks.domain, amounts * standing, len(totals))
+        found.append(np.where((totals > 0) & (sizes != 0), index, np.nan))
+    return np.column_stack(found)
+
+
+def _linearised_indices(scope: Scope, ranks: _Ranks, variables: list[Floats]) -> Influence:
+    estimate = _indices(ranks, variables, scope.weights)
+    people, sizes = ranks.shares(scope.weights)
+    standing = ranks.below_less_above(people)[ranks.of_row]
+    influence = []
+    for y, by_domain in zip(variables, estimate.T, strict=True):
+        amounts, totals = ranks.shares(scope.weights * y)
+        held = ranks.below_less_above(amounts)[ranks.of_row]
+        index = scope.by_row(by_domain)
+        influence.append(
+            divide(y * (standing - index), scope.by_row(totals)) - divide(held + index, scope.by_row(sizes))
+        )
+    return Influence(scope, estimate, np.nan_to_num(influence), partial(_indices, ranks, variables))
+
+
+def _linearised_curve(y: Floats, w: Floats, rank: Ints, p: Floats) -> tuple[Floats, Floats]:
+    """One domain's curve and its influence values. Its ranks count from 0."""
+    people = np.append(0, np.cumsum(np.bincount(rank, w)))
+    people = np.maximum.accumulate(people / people[-1])  # calibration can make a weight negative
+    amounts = np.append(0, np.cumsum(np.bincount(rank, w * y)))
+    total = amounts[-1] if amounts[-1] > 0 else np.nan
+    amounts /= total
+    is_end = (p == 0) | (p == 1)
+    curve = np.where(is_end, p * amounts[-1], np.interp(p, people, amounts))
+    # The curve's slope is the mean of y at a rank, which needs more rows than one: those within its error.
+    half = np.where(is_end, 1, 2 * np.sqrt(p * (1 - p) / effective_rows(w)))
+    ends = np.clip([p - half, p + half], 0, 1)
+    slopes = np.diff(np.interp(ends, people, amounts), axis=0) / np.diff(ends, axis=0)
+    widths = np.maximum(np.diff(people), 1e-300)
+    counted = np.clip((p[:, None] - people[:-1]) / widths, 0, 1)[:, rank]
+    influence = (counted - curve[:, None]) * y / total - slopes.T * (counted - p[:, None]) / w.sum()
+    influence[is_end] = 0
+    return curve, influence
 
 
 class ConcentrationCurve(BandedEstimates):
@@ -198,26 +235,20 @@ def _concentration(state: State, selection: Selection, p: Floats | None) -> Esti
     scope = selection.scope
     ranking, *names = (column.name for column in selection.columns)
     by_rank, *variables = map(selection.values, range(len(selection.columns)))
-    members = [scope.members(domain) for domain in range(scope.count)]
-    ranks = [np.unique(by_rank[rows], return_inverse=True)[1] for rows in members]
+    ranks = _Ranks.of(scope, by_rank)
 
-    def ranked(domain: int, weights: Floats) -> list[_Ranked]:
-        return [_Ranked.of(y[members[domain]], weights, ranks[domain]) for y in variables]
-
-    def linearise(domain: int, weights: Floats) -> tuple[Floats, Floats]:
-        found = [one.linearised_index() if p is None else one.linearised_curve(p) for one in ranked(domain, weights)]
-        estimates, influences = zip(*found, strict=True)
-        return np.concatenate(estimates), np.nan_to_num(np.vstack(influences))
-
-    def refit(domain: int, weights: Floats) -> Floats:
-        return np.array([one.index for one in ranked(domain, weights)])
+    def linearise(shares: Floats, domain: int, weights: Floats) -> tuple[Floats, Floats]:
+        rows = scope.members(domain)
+        rank = ranks.of_row[rows] - ranks.starts[domain]
+        curves, influences = zip(*(_linearised_curve(y[rows], weights, rank, shares) for y in variables), strict=True)
+        return np.concatenate(curves), np.nan_to_num(np.vstack(influences))
 
     facts = {"Ranked by": state.labels.get(ranking) or ranking}
     if p is None:
-        statistic = linearised_by_domain(scope, len(names), linearise, refit)
+        statistic = _linearised_indices(scope, ranks, variables)
         layout = Layout.of_names(names, scope.count)
         return estimates_of("Concentration index", facts, state, selection, statistic, layout, scale="signed")
-    statistic = linearised_by_domain(scope, len(names) * len(p), linearise)
+    statistic = linearised_by_domain(scope, len(names) * len(p), partial(linearise, p))
     layout = replace(Layout.of_grids(names, "quantile", scope.count, [p] * len(names)), order=None)
     record = estimates_of("Concentration curve", facts, state, selection, statistic, layout).record
     has_debts = any(y.min(initial=0) < 0 for y in variables)

@@ -300,6 +300,8 @@ class SmoothCurves(Statistic):
         self.tally = Tally(entries, max(curve.width for curve in curves.values()))
 
     def _by_domain(self, totals: Floats, domain: Ints, find: Callable[[int, Floats], Floats]) -> Floats:
+        if len(domain) == 1 and (only := int(domain[0])) in self.curves:
+            return find(only, totals[..., : self.curves[only].width])
         if self.scope.count == 1:
             return find(0, totals)
         found = np.zeros((*totals.shape[:-1], self.known.shape[1]))

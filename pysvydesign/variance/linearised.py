@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pysvydesign.core.arrays import Bools, Floats, Ints, membership
+from pysvydesign.core.arrays import Bools, Floats, Ints, compress, membership, offsets_of
 from pysvydesign.variance.blockwise import WHOLE, Derivative, assembled, transformed
 from pysvydesign.variance.clusters import Clusters
 from pysvydesign.variance.contract import (
@@ -36,6 +36,8 @@ _MOST_DENSE = 30_000_000  # entries of a units × columns array
 _FAN_OUT = 1.5  # outputs for each total
 _LEAST_FANNED = 500_000  # entries of a units × outputs array
 _PER_DOMAIN = 20_000  # entries of it that cost as much as one domain's own covariance
+_MOST_FANNED = 4_000_000  # entries of it, beyond which the domains take turns
+_BATCH = 40  # small domains, whose outputs go through the form together
 _LEAST_RESPONSE = 1e-4  # less than this share of a variance is not worth working row by row
 
 
@@ -58,6 +60,11 @@ class Scores:
         (derivative,) = self.derivatives
         coefficients = None if self.coefficients is None else derivative(self.coefficients)
         return Scores(derivative(self.totals), np.zeros(derivative.outputs, dtype=np.intp), coefficients)
+
+
+def _span(derivative: Derivative) -> slice:
+    """Its domain's columns, among those of all."""
+    return slice(derivative.domain * derivative.columns, (derivative.domain + 1) * derivative.columns)
 
 
 @dataclass(frozen=True)
@@ -106,16 +113,57 @@ class _ScoreCovariance:
         with_last = replace(self, parts=[last]).against(replace(self, parts=[columns]))[0]
         return slope**2 * each[: len(slope)] + 2 * slope * shared * with_last[: len(slope)] + shared**2 * each[-1]
 
+    def _applied_in(self, part: Scores, by_column: Any, derivatives: list[Derivative]) -> Scores:
+        """Some small domains' outputs. Each derivative is applied only to the units that its domain reaches."""
+        from scipy import sparse
+
+        blocks, units, coefficients = [], [], []
+        for derivative in derivatives:
+            chosen = _span(derivative)
+            bounds = by_column.indptr[chosen.start : chosen.stop + 1]
+            entries = slice(bounds[0], bounds[-1])
+            row, reached = compress(by_column.indices[entries].astype(np.intp), by_column.shape[0])
+            changes = np.zeros((len(reached), derivative.columns))
+            changes[row, np.repeat(np.arange(derivative.columns), np.diff(bounds))] = by_column.data[entries]
+            pending = np.zeros(derivative.columns) if part.coefficients is None else part.coefficients[:, chosen]
+            moved = derivative(np.vstack([changes, pending]))
+            blocks.append(moved[: len(reached)])
+            coefficients.append(moved[len(reached) :])
+            units.append(reached)
+        outputs = blocks[0].shape[1]
+        # A unit's outputs in one domain are a block of one row, and go to their place together.
+        unit = np.concatenate(units)
+        order = np.argsort(unit, kind="stable")
+        place = np.repeat(np.arange(len(units)), list(map(len, units)))[order]
+        starts = offsets_of(np.bincount(unit, minlength=by_column.shape[0]))
+        shape = (by_column.shape[0], len(units) * outputs)
+        totals = sparse.bsr_array((np.vstack(blocks)[order, None], place, starts), shape=shape).tocsr()
+        domain = np.repeat([derivative.domain for derivative in derivatives], outputs)
+        return Scores(totals, domain, None if part.coefficients is None else np.hstack(coefficients))
+
+    def _variance_by_domain(self, part: Scores, derivatives: list[Derivative]) -> Floats:
+        """A large domain goes through the covariance of its totals. For a small one, the outputs cost less."""
+        by_column = part.totals.tocsc()
+        columns, outputs = derivatives[0].columns, derivatives[0].outputs
+        units = np.diff((membership(part.domain, len(derivatives)) @ abs(by_column.T)).indptr)  # that each reaches
+        variance = np.empty((len(derivatives), outputs))
+        small = []
+        for derivative in derivatives:
+            if units[derivative.domain] * max(outputs, columns / 4) <= _PER_DOMAIN:
+                small.append(derivative)
+            else:
+                scores = self._columns(part, by_column, _span(derivative))
+                variance[derivative.domain] = self._variance_through(derivative, scores)
+        for start in range(0, len(small), _BATCH):
+            scores = self._applied_in(part, by_column, small[start : start + _BATCH])
+            variance[scores.domain[::outputs]] = self.variance(scores).reshape(-1, outputs)
+        return variance.ravel()
+
     def variance(self, part: Scores) -> Floats:
         if part.derivatives is not None and isinstance(part.totals, np.ndarray):
             return part.derivatives[0].variances(self._covariance(part.totals, part.domain, part.coefficients))
         if part.derivatives is not None:
-            by_column = part.totals.tocsc()
-            variances = []
-            for domain, derivative in enumerate(part.derivatives):
-                chosen = slice(domain * derivative.columns, (domain + 1) * derivative.columns)
-                variances.append(self._variance_through(derivative, self._columns(part, by_column, chosen)))
-            return np.concatenate(variances)
+            return self._variance_by_domain(part, part.derivatives)
         variance = self.form.variance(part.totals, self._lonely(part.domain))
         if part.coefficients is not None and self.residuals is not None:
             pulled = self.residuals.with_totals(part.totals)
@@ -388,7 +436,9 @@ class LinearisedScope(Scope):
         is_narrow = self.count == 1 and tally.width <= WHOLE and parts.units * tally.width <= _MOST_DENSE
         is_curve = _FAN_OUT * tally.width <= outputs
         fans_out = is_narrow and is_curve and parts.units * outputs >= _LEAST_FANNED
-        most = min(room, max(_LEAST_FANNED, _PER_DOMAIN * self.count)) if is_curve and np.isfinite(room) else room
+        most = (
+            np.clip(_PER_DOMAIN * self.count, _LEAST_FANNED, _MOST_FANNED) if is_curve and np.isfinite(room) else room
+        )
         if changes is None or fans_out or parts.count * outputs > most:
             if changes is not None and fans_out:
                 matrix = parts.table(changes)
