@@ -1,6 +1,7 @@
 """Results along a curve, which have a simultaneous band."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -11,26 +12,36 @@ from pysvydesign.core.errors import SurveyError
 from pysvydesign.core.progress import progress
 from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.estimates.layout import Points
+from pysvydesign.estimates.record import Record
 from pysvydesign.variance.band import sup_t
+
+
+def band_critical(record: Record, curves: Iterable[Ints], level: float, rng: Seed, most: int | None = None) -> Floats:
+    """For each estimate, the `level` quantile of the largest |t| along its curve, where that has errors.
+
+    A smooth curve needs only the `most` of its points, evenly spaced.
+    """
+    generator = np.random.default_rng(rng)
+    record = record.reference or record
+    covariance = record.vcov()
+    if record.excess is not None:
+        covariance = covariance + record.excess()
+    critical = np.empty(len(record.estimate))
+    for rows in curves:
+        varying = rows[np.diagonal(covariance)[rows] > 0]
+        if most is not None and len(varying) > most:
+            varying = varying[np.linspace(0, len(varying) - 1, most).round().astype(np.intp)]
+        df = float(np.fmin.reduce(record.df[rows]))
+        critical[rows] = sup_t(covariance[np.ix_(varying, varying)], df, level, generator)
+    return critical
 
 
 class BandedEstimates(Estimates):
     """Estimates along a curve, which have a simultaneous band."""
 
     def _band_critical(self, level: float, rng: Seed) -> Floats:
-        """For each estimate, the `level` quantile of the largest |t| along its curve, where that has errors."""
-        level = self._level(level)
-        generator = np.random.default_rng(rng)
-        record = self.record.reference or self.record
-        covariance = record.vcov()
-        if record.excess is not None:
-            covariance = covariance + record.excess()
-        critical = np.empty(len(record.estimate))
-        for _, _, rows in record.layout.curves():
-            varying = rows.start + np.flatnonzero(np.diagonal(covariance)[rows] > 0)
-            df = float(np.fmin.reduce(record.df[rows]))
-            critical[rows] = sup_t(covariance[np.ix_(varying, varying)], df, level, generator)
-        return critical
+        curves = [np.arange(rows.start, rows.stop) for _, _, rows in self.record.layout.curves()]
+        return band_critical(self.record, curves, self._level(level), rng)
 
     def _band_limits(self, level: float, rng: Seed) -> tuple[Floats, Floats]:
         critical = self._band_critical(level, rng)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pysvydesign.core.arrays import Bools, Floats, Ints, Seed
 from pysvydesign.core.errors import SurveyError, counted, listing
+from pysvydesign.estimates.curves import band_critical
 from pysvydesign.estimates.estimates import Estimates, index_of
 from pysvydesign.estimates.layout import MOST_COVARIANCES, Context, Layout
 from pysvydesign.estimates.plot_options import styled
@@ -19,7 +20,6 @@ from pysvydesign.models.base import Covariates, PredictionRule
 from pysvydesign.models.fit import UNIDENTIFIED, Fit, Outputs
 from pysvydesign.models.ratios import with_tests
 from pysvydesign.models.settings import category_names
-from pysvydesign.variance.band import sup_t
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,13 +90,8 @@ class PredictedEstimates(Estimates):
     def _band_limits(self, x: str | None, level: float, rng: Seed) -> tuple[Floats, Floats]:
         if len(self) > MOST_COVARIANCES:
             raise SurveyError(f"A band takes at most {MOST_COVARIANCES:,} estimates. Predict at fewer points.")
-        generator = np.random.default_rng(rng)
-        covariance = self.vcov().to_numpy()
-        df = np.broadcast_to(self.record.df, len(self))
-        critical = np.empty(len(self))
-        for _, rows in self._curves(x):
-            some = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_BAND_POINTS).round().astype(int))]
-            critical[rows] = sup_t(covariance[np.ix_(some, some)], df[rows].min(), level, generator)
+        curves = [rows for _, rows in self._curves(x)]
+        critical = band_critical(self.record, curves, level, rng, _MOST_BAND_POINTS)
         return self._limits(critical, level)
 
     def band(self, level: float | None = None, *, x: str | None = None, rng: Seed = None) -> pd.DataFrame:

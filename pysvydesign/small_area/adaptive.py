@@ -25,11 +25,9 @@ _MOST_WILD = 0.05  # of the rows
 _WILD_GAP = 5.0  # in ranges of the other rows
 _NOTED_TAIL_FACTOR = 1.5
 _NAMED_OUTLIERS = 3
-_APART = 3.0  # in the residuals' standard deviations
-_LEAST_APART = 5  # PSUs
 _SET_APART = (
-    "The rows of {} lie beyond nearly all others with like auxiliaries, so the estimates there are drawn too far "
-    'towards the other domains. Prefer the direct ones in diagnostics(), or method="ebp".'
+    "The rows of {} lie beyond nearly all others with like auxiliaries, so the estimates there follow their own "
+    'rows, and the other domains\' lean a little towards them. Compare diagnostics(), or method="ebp".'
 )
 _EXTRAPOLATED = (
     f"Over {MOST_FAR:.0%} of the units in {{}} have auxiliaries far beyond the sample's, so the estimates there rest "
@@ -76,21 +74,10 @@ def _wild_rows(y: Floats) -> Ints:
     return np.flatnonzero(is_wild)
 
 
-def _domains_apart(rows: DomainRows, residuals: Floats) -> Ints:
-    """Those with most of their weight among the outliers on one side. Normal scores cannot tell how far out that is."""
-    lower, middle, upper = np.quantile(residuals, [0.25, 0.5, 0.75])
-    reach = _APART * max((upper - lower) / 1.349, 1)
-    beyond = np.maximum(rows.means(1.0 * (residuals > middle + reach)), rows.means(1.0 * (residuals < middle - reach)))
-    psus = np.bincount(rows.cluster_domain, minlength=rows.count)
-    return np.flatnonzero((beyond > 0.5) & (psus >= _LEAST_APART))
-
-
 def _cautioned(analysis: DomainAnalysis, errors: LearnedErrors) -> Context:
     """Names the domains and the rows that the model does not suit."""
-    model = errors.estimator.model
-    residuals = model.residuals()[1] * ~np.isin(analysis.y, model.best.atoms)
     context = analysis.context().doubting(_EXTRAPOLATED, errors.estimator.extrapolated)
-    context = context.doubting(_SET_APART, _domains_apart(errors.estimator.rows, residuals))
+    context = context.doubting(_SET_APART, np.flatnonzero(errors.estimator.apartness))
     name = analysis.request.columns[0].name
     labels = analysis.scope.rows.take(analysis.request.state.frame.index)
     if (wild := _wild_rows(analysis.y)).size:
@@ -100,7 +87,7 @@ def _cautioned(analysis: DomainAnalysis, errors: LearnedErrors) -> Context:
             "indices of inequality, and widens all limits. Correct a code or a slip, or make it missing."
         )
     if errors.tail_factor > _NOTED_TAIL_FACTOR:
-        furthest = np.argsort(-np.abs(residuals), kind="stable")[:_NAMED_OUTLIERS]
+        furthest = np.argsort(-np.abs(errors.estimator.residuals), kind="stable")[:_NAMED_OUTLIERS]
         return context.noting(
             "Outliers widen the limits of all domains, since they may gather in any. The rows furthest from their "
             f"predicted {name!r} are labelled {listing(labels[furthest])}."

@@ -365,6 +365,7 @@ def _record(title: str, areas: _Areas, fits: list[AreaFit], link: Link, names: l
         covariance=AreaCovariance(fits),
         scale=np.where(is_share, "share", "amount")[outputs],
         interval=rules,
+        shape=intervals.Shape(one_row=1 / areas.sizes[areas.layout.domain] if link is LINKS["arcsin"] else 0.0),
         bounds=(np.where(is_positive, 0, areas.least)[outputs], np.where(is_share, 1, areas.most)[outputs]),
         extra={"rmse": rmse},
     )

@@ -188,7 +188,8 @@ def _trend(seen: Floats, precision: Floats, sizes: Floats, shares: Floats) -> tu
     """The part of the levels that follows the domains' log sizes, and its variance.
 
     Small domains are often of another kind than large ones, as rural counties are, and have the fewest rows to show it.
-    The slope is shrunk by Breiman's garrote, to zero where Schwarz's criterion would drop it.
+    A false trend would move all of them, so the slope counts only as far as its likelihood ratio exceeds the domains'
+    number, which is Foster and George's bar.
     """
     nothing = np.zeros(len(seen))
     domains = np.count_nonzero(precision)
@@ -203,10 +204,8 @@ def _trend(seen: Floats, precision: Floats, sizes: Floats, shares: Floats) -> tu
     slopes = (weights * x * z).sum(axis=1) / known
     deviance = (weights * z**2 - np.log(borrowed)).sum(axis=1) - known * slopes**2 + np.log(known * total[:, 0])
     best = deviance.argmin()
-    evidence = known[best] * slopes[best] ** 2
-    if evidence <= np.log(domains):
-        return nothing, nothing
-    return (1 - np.log(domains) / evidence) * slopes[best] * (sizes - shares @ sizes), x[best] ** 2 / known[best]
+    kept = max(1 - domains * np.exp(-known[best] * slopes[best] ** 2 / 2), 0)
+    return kept * slopes[best] * (sizes - shares @ sizes), kept * x[best] ** 2 / known[best]
 
 
 def _deviation(chances: Floats) -> tuple[float, float]:

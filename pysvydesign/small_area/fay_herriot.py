@@ -58,7 +58,10 @@ def _lognormal_limits(evidence: Evidence) -> tuple[Floats, Floats]:
 
 
 def _arcsine_limits(evidence: Evidence) -> tuple[Floats, Floats]:
-    """Those of the normal η whose sin² has this mean and variance. For its own variance s, `decay` is exp(-4 s)."""
+    """Those of the normal η whose sin² has this mean and variance. For its own variance s, `decay` is exp(-4 s).
+
+    An area's share moves in steps of one unit, so a limit within half of one from an end is that end.
+    """
     cosine = 1 - 2 * evidence.estimate
     room = (1 - cosine**2) ** 2 - 8 * evidence.se**2
     decay = np.where(
@@ -67,7 +70,9 @@ def _arcsine_limits(evidence: Evidence) -> tuple[Floats, Floats]:
     decay = np.clip(decay, _EDGE, 1)
     eta = np.arccos(np.clip(cosine / np.sqrt(decay), -1, 1)) / 2
     margin = evidence.critical * np.sqrt(-np.log(decay) / 4)
-    return np.sin(np.maximum(eta - margin, 0)) ** 2, np.sin(np.minimum(eta + margin, np.pi / 2)) ** 2
+    lower, upper = np.sin(np.maximum(eta - margin, 0)) ** 2, np.sin(np.minimum(eta + margin, np.pi / 2)) ** 2
+    half_unit = evidence.shape.one_row / 2
+    return np.where(lower < half_unit, 0, lower), np.where(upper > 1 - half_unit, 1, upper)
 
 
 LINKS = {

@@ -33,6 +33,8 @@ LEVELS = np.concatenate([[0], special.ndtr(_SCORES), [1]])
 _MOST_POINTS = 400  # of the grid of y
 _TENTHS = np.linspace(0, 1, 11)
 _LOGIT_PER_SCORE = 1.6  # 4 φ(0)
+_APART = 3.0  # in the residuals' standard deviations
+_LEAST_APART = 5  # PSUs
 MOST_FAR = 0.1  # of a domain's units
 _BLOCK = 2_000_000  # entries of a domains × points × levels array
 
@@ -150,6 +152,9 @@ class LearnedPredictor(UnitPredictor):
         #: Errors of the (domains, bins) counts, where a domain's auxiliaries are far out, codes or missing.
         self.recoded = self._recoded(of_unknown, frame_domain[unknown], frame_bin[unknown], bins.counts)
 
+        #: The rows', held out and standardised.
+        self.residuals = model.residuals()[1] * ~np.isin(self.y, model.best.atoms)
+        self.apartness = _apartness(rows, self.residuals)
         self.effects = fit_effects(NormalScores.between(*levels.T), rows, self._row_places, self.units)
         self._deviations = np.sqrt(np.exp(2 * self.effects.log_spread) + self.effects.level_variance)
         #: θ
@@ -196,6 +201,7 @@ class LearnedPredictor(UnitPredictor):
         statistic = np.nan_to_num(divide((gaps**2).sum(axis=1) / 10, self.rows.noise(self.effects.psu_share)))
         # The statistic's tail falls as exp(-π² W / 2). The model keeps the chance that any domain would go so far.
         departed = np.maximum(1 - np.count_nonzero(self.rows.is_sampled) * np.exp(-(np.pi**2) * statistic / 2), 0)
+        departed = np.maximum(departed, self.apartness)
 
         found = np.tile(latent, (len(kernel), 1))
         for domain in np.flatnonzero(departed):
@@ -297,10 +303,8 @@ class LearnedPredictor(UnitPredictor):
 
     def _predicted(self, points: Floats) -> Floats:
         kernel = self.kernel[:, None]
-        totals = self.totals_at(points, kernel, self.counts)
-        if self.leans.any():
-            totals += self.totals_at(points, self.leaning(kernel), self.tilts)
-        return totals[:, 0]
+        of_slopes = self.totals_at(points, self.leaning(kernel), self.tilts)
+        return (self.totals_at(points, kernel, self.counts) + of_slopes)[:, 0]
 
     def unsampled(self, points: Floats) -> Floats:
         if self._on_grid is None:
@@ -322,6 +326,18 @@ class LearnedPredictor(UnitPredictor):
 
     def invert(self, p: Floats, borrowed: bool = False) -> Floats:
         return self.grid.floor(super().invert(p))
+
+
+def _apartness(rows: DomainRows, residuals: Floats) -> Floats:
+    """From 0 to 1, as a domain goes from half of its weight among the outliers on one side to all of it.
+
+    Normal scores cannot tell how far out that is.
+    """
+    lower, middle, upper = np.quantile(residuals, [0.25, 0.5, 0.75])
+    reach = _APART * max((upper - lower) / 1.349, 1)
+    beyond = np.maximum(rows.means(1.0 * (residuals > middle + reach)), rows.means(1.0 * (residuals < middle - reach)))
+    psus = np.bincount(rows.cluster_domain, minlength=rows.count)
+    return np.clip(2 * beyond - 1 - 1e-9, 0, 1) * (psus >= _LEAST_APART)
 
 
 def _far_units(index: Index) -> Bools:

@@ -63,7 +63,8 @@ class LearnedErrors(DomainErrors):
         """The variance of each domain's level along its curve, where a level and a spread do not describe it.
 
         It comes from how far its rows' shares at the deciles lie from their predictions, beyond chance. That is pooled
-        over domains, and shrunk to zero as it nears its own standard error.
+        over domains, and shrunk to zero as it nears its own standard error. One that stands out, by Schwarz's
+        criterion, keeps its own. A shape that is taken from a domain's rows has their noise.
         """
         estimator = self.estimator
         rows = estimator.rows
@@ -79,8 +80,9 @@ class LearnedErrors(DomainErrors):
         excesses = (squares - by_chance) / resolution / ((slopes / resolution).sum() + 1e-12)
         pooled = excesses.sum()
         pooled = max(pooled - excesses @ excesses / pooled, 0) if pooled > 0 else 0
-        reshaped = estimator.departed * rows.noise(estimator.effects.psu_share)  # its shape has its rows' noise
-        return pooled + reshaped
+        stands_out = squares > max(np.log(np.count_nonzero(rows.is_sampled)), 2) * resolution
+        apart = stands_out * (squares - resolution) / (slopes + resolution)
+        return np.maximum(apart, pooled) + estimator.departed * rows.noise(estimator.effects.psu_share)
 
     def shared(self, is_bounded: bool = True) -> Floats:
         """(domains, 2): moves in level by the errors of μ and of G.
@@ -146,9 +148,12 @@ class LearnedErrors(DomainErrors):
         estimator = self.estimator
         sizes = estimator.sizes[:, None, None]
         kernel = estimator.given()[:, None]
+        of_one_unit = kernel * (1 - kernel)
         moved = [estimator.totals_at(points, kernels, counts) for counts, kernels in self.departures]
-        changes = np.hstack([estimator.totals_at(points, self.kernels(), estimator.counts), *moved]) / sizes
-        return changes, (estimator.totals_at(points, kernel * (1 - kernel), estimator.squares) / sizes**2)[:, 0]
+        totals = estimator.totals_at(points, np.hstack([of_one_unit, self.kernels()]), estimator.counts)
+        if estimator.squares is not estimator.counts:
+            totals[:, :1] = estimator.totals_at(points, of_one_unit, estimator.squares)
+        return np.hstack([totals[:, 1:], *moved]) / sizes, (totals / sizes**2)[:, 0]
 
     def at(self, points: Floats) -> Errors:
         changes, of_units = self._of_shares(points)
@@ -234,9 +239,12 @@ class _LearnedSource(DomainSource):
             # A unit's variance is E[v²] - E[v]², for its influence v.
             means = np.array([lattice @ (output * known[block, 0].T).reshape(-1, len(totals)) for output in slopes])
             of_units[block] -= np.einsum("jbd,kbd,db->djk", means, means, counts.toarray())
+        offsets = errors.offsets(changes)
+        if not is_bounded:  # its limits are centred on the estimate, so they count the offset as an error
+            changes = np.hstack([changes, offsets[:, None]])
         covariance = errors.covariance_of(changes, of_units * estimator.crowding[:, None, None], is_bounded)
         mse = covariance.diagonal.ravel()
-        outcome = Outcome(estimate.ravel(), mse, covariance, mse, offset=errors.offsets(changes).ravel())
+        outcome = Outcome(estimate.ravel(), mse, covariance, mse, offset=offsets.ravel())
         return with_error_of_lines(outcome, per_median, of_medians)
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import pysvydesign as sv
+from pysvydesign.auxiliary.conditional import ConditionalModel
 from pysvydesign.small_area.effects import DomainRows, NormalScores, fit_effects
 from tests.reference.designs import build
 
@@ -131,6 +132,41 @@ def test_a_domain_has_a_spread_of_its_own():
     truth = frame.groupby("d")["y"].apply(gini).to_numpy()
     errors = predict(frame, 1000).gini().estimate - truth
     assert np.abs(errors).mean() < 0.6 * np.abs(truth - truth.mean()).mean()
+
+
+def test_a_domain_has_a_slope_of_its_own():
+    rng = np.random.default_rng(4)
+    x = rng.normal(size=len(FRAME))
+    frame = FRAME.assign(x=x, y=np.linspace(0.4, 1.6, DOMAINS)[FRAME["d"]] * x + rng.normal(size=len(x)))
+    curves = predict(frame, 1000, at=np.linspace(-6, 6, 49))
+    shares = np.reshape(curves.estimate, (DOMAINS, -1))
+    assert (np.diff(shares) > -1e-12).all()
+    assert np.corrcoef(curves._estimator.effects.slope, np.arange(DOMAINS))[0, 1] > 0.8
+    truth = by_domain(frame["y"].to_numpy()[:, None] <= [-1.5, 1.5], frame)
+    assert np.abs(shares[:, [18, 30]].ravel() - truth).mean() < 0.03
+
+
+def test_unsampled_domains_follow_a_trend_in_size_only_where_there_is_one():
+    rng = np.random.default_rng(6)
+    domain = np.arange(1000) % 100
+    sizes = np.append(np.geomspace(20, 2000, 100), 30)
+    rows = DomainRows(np.ones(1000), domain, 101, np.arange(1000))
+    noise = rng.normal(size=1000)
+    for slope in (0, 0.3):
+        z = noise + slope * np.log(sizes[domain] / 200)
+        level = fit_effects(NormalScores(z - z.mean(), 0 * z), rows, np.zeros(1000), sizes).level[-1]
+        assert level == pytest.approx(slope * np.log(30 / 200), abs=0.01 + slope / 3)
+
+
+def test_smoothing_keeps_the_mean_and_the_variance_of_the_residuals():
+    rng = np.random.default_rng(7)
+    x = rng.normal(size=300)
+    model = ConditionalModel(x, x + rng.normal(size=300), np.ones(300), np.arange(300) % 5)
+    points = np.linspace(-8, 8, 1601)
+    rough, smooth = (np.diff(each.cdf(each.targets(np.zeros(1)), points)[0]) for each in (model, model.smoothed()))
+    for power in (0, 1, 2):
+        assert smooth @ points[1:] ** power == pytest.approx(rough @ points[1:] ** power, abs=0.04)
+    assert smooth @ smooth < rough @ rough
 
 
 def test_errors_grow_in_a_domain_that_the_model_does_not_suit():

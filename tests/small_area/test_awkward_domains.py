@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import pysvydesign as sv
+from pysvydesign.variance import intervals
+from tests.reproductions import areas
 
 SCHOOLS = sv.datasets.load("apipop")
 SAMPLE = sv.datasets.load("apistrat")
@@ -55,23 +57,20 @@ def test_a_note_names_the_outliers_that_widen_the_limits():
     assert any(f"are labelled {SAMPLE.index[0]}, " in note for note in counties(with_first_score(0)).notes)
 
 
-@pytest.mark.parametrize("factor", [0.1, 10])
-def test_extrapolation_on_either_side_is_named_and_counted(factor):
+@pytest.mark.parametrize("factor", [0.1, 10, 0, np.nan])
+def test_extrapolation_codes_and_gaps_are_named_and_counted(factor):
     is_kings = SCHOOLS["cname"] == "Kings"
     with pytest.warns(sv.SurveyWarning) as caught:
         curves = counties(frame=SCHOOLS.assign(api99=SCHOOLS["api99"] * np.where(is_kings, factor, 1)))
         mean = curves.mean()
-    assert any("cname=Kings have auxiliaries far beyond" in str(warning.message) for warning in caught)
+    assert any(
+        ("cname=Kings have auxiliaries far beyond" if factor > 0 else "cname=Kings") in str(warning.message)
+        for warning in caught
+    )
     scores = SCHOOLS["api00"][is_kings]
     for result, truth in ((curves, (scores <= 600).mean()), (mean, scores.mean())):
         kings = result.to_frame().set_index("cname").loc["Kings"]
         assert kings["lower"] <= truth <= kings["upper"]
-
-
-def test_a_domain_whose_auxiliary_is_a_code_is_named():
-    with pytest.warns(sv.SurveyWarning) as caught:
-        counties(frame=SCHOOLS.assign(api99=SCHOOLS["api99"].mask(SCHOOLS["cname"] == "Kings", 0)))
-    assert any("cname=Kings" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("term", ["cname", "factor(cnum)", "api99:cname", "factor(dnum)"])
@@ -81,6 +80,27 @@ def test_the_domains_and_their_parts_are_refused_in_aux(term):
 
 
 @pytest.mark.parametrize("shift", [-200, 200])
-def test_a_domain_beyond_all_others_is_named(shift):
+def test_a_domain_beyond_all_others_is_named_and_follows_its_rows(shift):
     with pytest.warns(sv.SurveyWarning, match="rows of cname=Orange lie beyond"):
-        counties(SAMPLE.assign(api00=SAMPLE["api00"] + shift * (SAMPLE["cname"] == "Orange")))
+        curves = counties(SAMPLE.assign(api00=SAMPLE["api00"] + shift * (SAMPLE["cname"] == "Orange")))
+        orange = curves.mean().to_frame().set_index("cname").loc["Orange"]
+    truth = SCHOOLS.query("cname == 'Orange'")["api00"].mean() + shift
+    assert abs(orange["estimate"] - truth) < 20
+    assert orange["lower"] < truth < orange["upper"]
+
+
+def test_limits_reach_a_unit_that_has_one_chance_in_eight():
+    """Of ten units, each beyond the point with the chance 1 / 80. Wald's limit stops short of it."""
+    share = np.array([1 / 80, 79 / 80])
+    evidence = intervals.Evidence(share, np.sqrt(share * (1 - share) / 10), np.array(1.96), 0, 0.95)
+    lower, upper = intervals.predicted_share(evidence)
+    assert intervals.wald(evidence)[1][0] < 0.1 < upper[0] < 0.2
+    np.testing.assert_allclose([lower[0], upper[1], lower[1]], [0, 1, 1 - upper[0]])
+
+
+@pytest.mark.parametrize("method", ["m", "greg"])
+def test_a_regressions_errors_are_near_the_true_ones_under_a_good_and_a_poor_model(method):
+    for name in ("scores", "English learners"):
+        found = areas.study(*areas.STUDIES[name], [method], 3).iloc[0]
+        assert 0.65 < found["claimed over actual"] < 1.6
+        assert found["coverage"] > 0.88

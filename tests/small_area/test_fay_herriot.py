@@ -42,13 +42,11 @@ SHARES = quietly(study.share, DESIGN)
 
 
 def test_the_milk_data_give_the_published_estimates_and_errors():
-    """Those that samplics 0.6 records for REML, whose iteration stops at a change of 1e-4."""
+    """Those of sae's `mseFH`, and the coefficients that samplics 0.6 records. Both stop at a change of 1e-4."""
     result = sv.svyfh(as_result(MILK), "~factor(region)", MILK, smooth=False)
-    areas = [0, 1, 2, 3, 10, 21, 27, 33, 42]
-    estimates = [1.0219703, 1.0476018, 1.0679513, 0.760817, 0.7852155, 1.1923057, 0.7338443, 0.6102302, 0.681087]
-    mse = [13460220, 5372876, 5701990, 8541740, 7694262, 17243977, 16476912, 3870786, 9903626]
-    assert_allclose(result.estimate.iloc[areas], estimates, rtol=1e-5)
-    assert_allclose(result.se.iloc[areas] ** 2, np.array(mse) / 1e9, rtol=1e-5)
+    assert_allclose(result.estimate, MILK["sae_eblup"], rtol=1e-5)
+    assert_allclose(result.se**2, MILK["sae_mse"], rtol=1e-5)
+    assert_allclose(result.area_variance, 0.01855022, rtol=1e-5)
     coefficients = result.coefficients()
     assert coefficients.index.tolist() == ["(Intercept)", "factor(region)2", "factor(region)3", "factor(region)4"]
     assert_allclose(coefficients["estimate"], [0.968189, 0.1327801, 0.2269462, -0.2413011], rtol=1e-5)
@@ -310,3 +308,14 @@ def test_bad_input_is_refused(message):
 def test_it_halves_the_error_and_covers(name):
     found = study.SCENARIOS[name].run(60)
     assert found["error"] < 0.5 and found["coverage"] > 0.92
+
+
+def test_arcsine_limits_reach_an_end_that_is_within_half_a_unit():
+    lower = {}
+    for units in (20, 10**6):
+        table = AREAS.assign(N=np.where(AREAS["area"].isin(SAMPLE["area"]), AREAS["N"], units))
+        found = sv.svyfh(SHARES, "~x", table, transform="arcsin", sizes="~N").to_frame()
+        lower[units] = found.query("n == 0")["lower"]
+    assert (lower[20] == 0).any()
+    assert not lower[20].between(0, 1 / 40, inclusive="neither").any()
+    assert lower[10**6].between(0, 1 / 40, inclusive="neither").any()
