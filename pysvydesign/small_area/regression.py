@@ -167,7 +167,7 @@ class DomainRegression(DomainEstimator):
         weighted = columns * self.w
         scores = weighted @ residuals
         noise = (weighted * np.maximum(residuals**2, columns[0] ** 2)) @ weighted.T
-        statistic = scores @ np.linalg.pinv(noise, 1e-10) @ scores
+        statistic = float(scores @ np.linalg.pinv(noise, 1e-10) @ scores)
         misfit = (1 - len(scores) / max(statistic, len(scores))) * np.linalg.pinv(weighted @ columns.T, 1e-10) @ scores
 
         checked = np.clip(chances + misfit @ self._misfit_columns(chances, self._frame_domain), 0, 1)
