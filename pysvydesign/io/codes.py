@@ -90,7 +90,9 @@ def decode(
         if isinstance(missing, Mapping):
             _warn_of_misspelling(name, values, labels, declared)
         declared |= {as_code(code) for code, label in labels.items() if label.strip() in declared}
-        values = _without(values.reset_index(drop=True), declared)
+        if not isinstance(values.index, pd.RangeIndex) or (values.index.start, values.index.step) != (0, 1):
+            values = values.reset_index(drop=True)
+        values = _without(values, declared)
         labels = {code: label for code, label in labels.items() if as_code(code) not in declared}
         if labels and use_labels is not False and kinds[name] in (None, "number"):
             is_chosen = name in use_labels if isinstance(use_labels, list) else _is_mostly_labelled(values, labels)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -36,6 +37,7 @@ _YEAR_LAST = re.compile(
     rf"(?P<left>\d\d?)(?P<mark>[-/.]) ?(?P<right>\d\d?)(?P=mark) ?(?P<year>\d{{4}}){TIME_OF_DAY}", re.ASCII | re.I
 )
 _NO_CENTURY = re.compile(rf"(?:[0-3]?\d/[0-3]?\d/|[0-3]?\d-[a-z]{{3}}-)\d\d{TIME_OF_DAY}", re.ASCII | re.I)
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
 _EXAMPLES = '"%d/%m/%Y" for the day first or "%m/%d/%Y" for the month first'
 
 
@@ -98,10 +100,16 @@ def looks_like_date(text: str) -> bool:
 
 def read_dates(name: str, cells: list[Any], order: Order | None = None) -> Any:
     """The cells as an array of dates, or None if one has no date's shape. `order` is what a layout declares."""
-    texts = [cell for cell in cells if cell is not None]
-    if not texts or not all(isinstance(text, str) for text in texts):
+    head = next(filter(None, cells), None)
+    if not isinstance(head, str) or not (order or looks_like_date(head) or _ISO.fullmatch(head.replace("/", "-"))):
         return None
-    if (dates := _iso_dates(cells)) is not None:
+    texts = [cell for cell in cells if cell is not None]
+    if pd.api.types.infer_dtype(texts) != "string":
+        return None
+    shapes = set("\0".join(texts).translate(_AS_ZEROS).split("\0"))
+    if (dates := _iso_dates(cells, shapes)) is not None:
+        return dates
+    if order is None and (dates := _year_last_dates(cells, shapes)) is not None:
         return dates
     if order is not None:
         texts = [_with_marks(text, order) for text in texts]
@@ -111,14 +119,27 @@ def read_dates(name: str, cells: list[Any], order: Order | None = None) -> Any:
     return pd.array(np.array([None if cell is None else next(found) for cell in cells], dtype="datetime64[us]"))
 
 
-def _iso_dates(cells: list[Any]) -> Any:
-    """Timestamps are many, and may have zones, so numpy and pandas read them."""
+def _year_last_dates(cells: list[Any], shapes: set[str]) -> Any:
+    """pandas reads those without a time, if they fit just one order of the day and the month."""
+    mark = min(shapes).strip("0")[:1]
+    if mark not in ("-", "/", ".") or not all(re.fullmatch(f"00?[{mark}]00?[{mark}]0000", shape) for shape in shapes):
+        return None
+    readings = []
+    for first, second in ("dm", "md"):
+        with suppress(ValueError):
+            readings.append(pd.to_datetime(cells, format=f"%{first}{mark}%{second}{mark}%Y", cache=False))
+    return readings[0].as_unit("us").array if len(readings) == 1 else None
+
+
+def _iso_dates(cells: list[Any], shapes: set[str]) -> Any:
+    """Timestamps are many, and may have zones, so numpy and pandas read them. `shapes` have 0 for every digit."""
     zoned = set()
-    for cell in filter(None, cells):
-        if (match := _ISO.fullmatch(cell.replace("/", "-"))) is None:
+    for shape in filter(None, shapes):
+        if (match := _ISO.fullmatch(shape.replace("/", "-"))) is None:
             return None
         zoned.add(match["zone"] is not None)
-    cells = [cell and cell.replace("/", "-") for cell in cells]
+    if "/" in "".join(shapes):
+        cells = [cell and cell.replace("/", "-") for cell in cells]
     try:
         if zoned == {True}:
             return pd.to_datetime(cells, format="ISO8601", utc=True).as_unit("us").array

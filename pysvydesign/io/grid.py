@@ -6,6 +6,8 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -14,8 +16,9 @@ import numpy as np
 import pandas as pd
 
 from pysvydesign.core.errors import SurveyError, listing, require
-from pysvydesign.io.cells import MISSING, looks_numeric, tidied
+from pysvydesign.io.cells import MISSING, Choices, Lines, ParsedColumn, looks_numeric, tidied
 from pysvydesign.io.codes import choose_columns, listed_for
+from pysvydesign.io.regular import RegularBody
 from pysvydesign.io.source import choose_table, damaged
 
 #: A line's number, and its cells.
@@ -40,23 +43,30 @@ def _is_empty(row: Sequence[Any]) -> bool:
 
 def _find_header(rows: list[Row]) -> int:
     """The first row of words that spans the table. A title does not span it."""
-    filled = [_filled(row) for _, row in rows]
-    words = [
-        sum(not looks_numeric(row[place]) for place in later) for (_, row), later in zip(rows, filled, strict=True)
-    ]
+    filled = cache(lambda position: _filled(rows[position][1]))
+
+    def words(position: int) -> Iterator[bool]:
+        return (not looks_numeric(rows[position][1][place]) for place in filled(position))
+
+    def span(position: int) -> int:
+        return len(used.intersection(filled(position)))
+
     body = range(len(rows) // 2, len(rows))  # surely below the header
-    last = int(np.median([filled[position][-1] for position in body]))
-    used = {place for position in body for place in filled[position] if place <= last}
-    has_numbers = any(words[position] < len(filled[position]) for position in body)
-    spans = [len(used.intersection(later)) for later in filled]
-    first = next((position for position, span in enumerate(spans) if 2 * span > len(used) or span == len(used)), 0)
-    if has_numbers and first + 1 < len(rows) and spans[first] < len(used) and min(used) in filled[first]:
+    lasts = [
+        next(place for place in reversed(range(len(row))) if not _is_empty([row[place]])) for _, row in rows[body[0] :]
+    ]
+    last = int(np.median(lasts))
+    used: set[int] = set()
+    for position in body:
+        if len(used) <= last:
+            used.update(place for place in filled(position) if place <= last)
+    first = next((each for each in range(len(rows)) if 2 * span(each) > len(used) or span(each) == len(used)), 0)
+    is_partial = first + 1 < len(rows) and span(first) < len(used) and min(used) in filled(first)
+    if is_partial and not all(all(words(position)) for position in body):
         # That may be a subtitle, such as "Exported, 2024", above a full row of words.
         below = range(first + 1, min(first + 6, len(rows) - 1))
-        first = next(
-            (later for later in below if words[later] == len(filled[later]) and spans[later] == len(used)), first
-        )
-    if words[first] == 0:
+        first = next((later for later in below if all(words(later)) and span(later) == len(used)), first)
+    if not any(words(first)):
         raise SurveyError(
             f"Line {rows[first][0]} holds numbers, not column names. Add a header, or name its line with header=."
         )
@@ -66,16 +76,21 @@ def _find_header(rows: list[Row]) -> int:
 def _column_names(titles: list[Any]) -> tuple[list[str], list[str]]:
     """Every column's name, and those of them that were made up for an empty title."""
     names = [" ".join(tidied(str(cell)).split()) for cell in titles[: _filled(titles)[-1] + 1]]
-    if repeated := [name for name in dict.fromkeys(names) if name and names.count(name) > 1]:
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise SurveyError(f"More than one column is named {listing(map(repr, repeated))}. Rename them in the file.")
     made_up = {place: f"column {place + 1}" for place, name in enumerate(names) if not name}
     return [made_up.get(place, name) for place, name in enumerate(names)], list(made_up.values())
 
 
 def read_grid(
-    rows: Iterator[Row], columns: Sequence[str] | None, header: tuple[int, int] | None, skip_footer: int, missing: Any
-) -> tuple[dict[str, Any], list[int]]:
-    """The chosen columns' cells, and the line of each row. `header` is its first line, of names, and its last."""
+    rows: Iterator[Row],
+    columns: Sequence[str] | None,
+    header: tuple[int, int] | None,
+    skip_footer: int,
+    choices: Choices,
+    delimited: "Delimited | None",
+) -> tuple[dict[str, Any], Lines]:
+    """The chosen columns' cells or numbers, and each row's line. `header` is its first line, of names, and its last."""
     first, last = header or (0, 0)
     rows = (row for row in rows if not _is_empty(row[1]) and (row[0] == first or row[0] > last))
     top = list(islice(rows, _ROWS_FOR_HEADER))
@@ -85,40 +100,61 @@ def read_grid(
     header_line, titles = top[position]
     names, unnamed = _column_names(titles)
     if header is None:
-        _check_first_row(header_line, top[position + 1 :], names, missing)
+        _check_first_row(header_line, top[position + 1 :], names, choices.missing)
     chosen = choose_columns(names, columns)
-    places = [names.index(name) for name in chosen]
+    place_of = {name: place for place, name in reversed(list(enumerate(names)))}
+    places = {name: place_of[name] for name in chosen}
+    earlier = [row for _, row in top[position + 1 :]]
 
+    body = None
+    if delimited is not None and earlier and not skip_footer and len(titles) == len(names):
+        body = RegularBody.of(delimited.text, delimited.delimiter, titles, max(header_line, last) + 1)
+    lines: Lines
+    if body is None:
+        grid, lines, last_row = _row_by_row(
+            chain(top[position + 1 :], rows), top[position], len(names), places, skip_footer
+        )
+    else:
+        grid, lines, last_row = body.columns(places, earlier, choices, [*unnamed, ROW_NAMES]), body.lines, body.last_row
+    _check_last_row(last_row, lines[-1], earlier[: len(lines) - 1], len(names))
+    return {name: cells for name, cells in grid.items() if name not in unnamed or not _is_blank(cells)}, lines
+
+
+def _is_blank(cells: Any) -> bool:
+    return not isinstance(cells, ParsedColumn) and _is_empty(cells)
+
+
+def _row_by_row(
+    rows: Iterator[Row], header: Row, width: int, places: dict[str, int], skip_footer: int
+) -> tuple[dict[str, Any], list[int], list[Any]]:
+    """For a sheet, or for text with rows to pass over or refuse: the cells, their lines and the last row."""
+    header_line, titles = header
     kept = []
     lines: list[int] = []
     tail: list[list[Any]] = []  # the last row of data, and the footer
     misfit = None  # the first row of another width, which may prove to be in the footer
     texts: dict[str, str] = {}  # so that equal cells share their memory
-    for line, row in chain(top[position + 1 :], rows):
+    for line, row in rows:
         if row == titles:  # a header repeated at each page, or where files were joined
             continue
-        if misfit is None and (len(row) < len(names) or not _is_empty(row[len(names) :])):
+        if misfit is None and (len(row) < width or not _is_empty(row[width:])):
             misfit = (len(lines), line, len(row))
-        row += [""] * (len(names) - len(row))
-        picked = map(row.__getitem__, places)
+        row += [""] * (width - len(row))
+        picked = map(row.__getitem__, places.values())
         kept.append([texts.setdefault(cell, cell) if isinstance(cell, str) else cell for cell in picked])
         lines.append(line)
         tail = [*tail[-skip_footer:], row] if skip_footer else [row]
     count = len(lines) - skip_footer
     if misfit is not None and misfit[0] < count:
-        _, line, width = misfit
+        _, line, fields = misfit
         raise SurveyError(
-            f"Line {line:,} has {width} fields, but the header on line {header_line} has {len(names)}. The file "
+            f"Line {line:,} has {fields} fields, but the header on line {header_line} has {width}. The file "
             "may be truncated, or have an unquoted delimiter in a value. For notes below the table, pass skip_footer=."
         )
     if count < 1:
         raise SurveyError("The file has a header but no rows. It may be truncated.")
-    _check_last_row(tail[0], lines[count - 1], [row for _, row in top[position + 1 :]][: count - 1], len(names))
-    grid = {}
-    for name, cells in zip(chosen, zip(*kept[:count], strict=True), strict=True):
-        if name not in unnamed or not _is_empty(cells):
-            grid[name] = np.fromiter(cells, object, count)
-    return grid, lines[:count]
+    columns = zip(places, zip(*kept[:count], strict=True), strict=True)
+    return {name: np.fromiter(cells, object, count) for name, cells in columns}, lines[:count], tail[0]
 
 
 def _check_first_row(header_line: int, rows: list[Row], names: list[str], missing: Any) -> None:
@@ -142,13 +178,18 @@ def _check_first_row(header_line: int, rows: list[Row], names: list[str], missin
 
 def check_no_totals(columns: dict[str, pd.Series], last_line: int) -> None:
     """A last row of sums, whatever its label. A handful of numbers, or one column of many, may add up by chance."""
-    filled = [name for name, values in columns.items() if values.dtype.kind in "iuf" and values.iloc[-1:].notna().all()]
-    terms = {}
-    for name in filled:
-        numbers = columns[name].to_numpy(dtype=float, na_value=np.nan)
-        count = np.count_nonzero(np.nan_to_num(numbers[:-1]))
-        if count > 2 and numbers[-1] > 0 and np.isclose(np.nansum(numbers[:-1]), numbers[-1], rtol=1e-6, atol=0):
-            terms[name] = count
+    filled = [name for name, values in columns.items() if values.dtype.kind in "iuf" and pd.notna(values.values[-1])]
+    terms: dict[str, int] = {}
+    for checked, name in enumerate(filled):
+        if 2 * (checked - len(terms)) >= len(filled):  # too many have no sum already
+            return
+        numbers = columns[name].to_numpy(dtype=float)
+        if not numbers[-1] > 0:
+            continue
+        numbers_above = numbers[:-1][~np.isnan(numbers[:-1])]
+        count = np.count_nonzero(numbers_above)
+        if count > 2 and abs(numbers_above.sum() - numbers[-1]) <= 1e-6 * numbers[-1]:
+            terms[name] = int(count)
     if sum(terms.values()) > 5 and 2 * len(terms) > len(filled):
         raise SurveyError(
             f"Line {last_line:,} holds the sum of {listing(terms)}, so it looks like a total, not a respondent. "
@@ -175,23 +216,37 @@ def _check_last_row(last: list[Any], line: int, earlier: list[list[Any]], width:
 # Splits delimited text into numbered rows of cells.
 
 
-def _reader(text: str, delimiter: str, strict: bool) -> Any:
-    return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict)
+def _lines(text: str) -> Iterator[str]:
+    """One at a time, since a reader often wants just the first few."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start) + 1 or len(text)
+        yield text[start:stop]
+        start = stop
+
+
+def _reader(text: str, delimiter: str, *more: str) -> Any:
+    return csv.reader(chain(_lines(text), more), delimiter=delimiter, skipinitialspace=True)
 
 
 def _guess_delimiter(text: str) -> str:
     """The one that cuts the most lines into one same number of fields."""
 
+    head = "".join(islice(_lines(text[:2_000_000]), _GLANCE))
+
+    @cache
     def agreement(delimiter: str) -> int:
+        if delimiter not in head:
+            return 0
         try:
-            widths = Counter(len(row) for row in islice(_reader(text[:2_000_000], delimiter, False), _GLANCE) if row)
+            widths = Counter(len(row) for row in islice(_reader(text[:2_000_000], delimiter), _GLANCE) if row)
         except csv.Error:
             return 0
         width, lines = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
         return lines if width > 1 else 0
 
     best = max(_DELIMITERS, key=agreement)
-    first_line = text.lstrip()[:100_000].splitlines()[0]
+    first_line = text.lstrip()[:100_000].partition("\n")[0].splitlines()[0]
     if best == "," and "," not in first_line and re.fullmatch(r"[\d\s,.+-]*", text.lstrip()[len(first_line) : 5000]):
         return ";"  # a single column of numbers with commas in them
     if agreement(best):
@@ -203,11 +258,14 @@ def _from_write_table(text: str, delimiter: str) -> str:
     r"""R's write.table gives the column of row names no name, and writes a quotation mark in a value as \"."""
     is_quoted = text.startswith('"')
     if delimiter == " ":  # where a space at the end of a line would make one more field
-        text = re.sub(r"(?<! ) +(?=[\r\n]|$)", "", text)
-    if is_quoted and re.search(rf'\\"[^"\r\n{re.escape(delimiter.strip(" "))}]', text):
+        text = re.sub(r"(?<! ) +(?=\n|$)", "", text)
+    if is_quoted and "\\" in text and re.search(rf'\\"[^"\n{re.escape(delimiter.strip(" "))}]', text):
         text = text.replace('\\"', '""')
     try:
-        header, *rows = islice(_reader(text[:2_000_000], delimiter, False), _GLANCE)
+        header, *rows = islice(_reader(text[:2_000_000], delimiter), 3)
+        if len(rows) == 2 and len(rows[0]) == len(header) and "".join(rows[0]).strip():
+            return text
+        header, *rows = islice(_reader(text[:2_000_000], delimiter), _GLANCE)
     except csv.Error:
         return text
     rows = [row for row in rows[: -1 if len(text) > 2_000_000 else None] if "".join(row).strip()]
@@ -218,24 +276,32 @@ def _from_write_table(text: str, delimiter: str) -> str:
         return text
     # Unquoted, they could be the first column of rows that each have a stray comma, or of a table under a title.
     are_counted = delimiter != "," and all(map(str.isdecimal, names))
-    are_quoted = is_quoted and re.match(r'[^\r\n]*[\r\n]+"', text) and (len(header) > 1 or names[0].isdecimal())
+    are_quoted = is_quoted and re.match(r'[^\n]*\n+"', text) and (len(header) > 1 or names[0].isdecimal())
     return f'"{ROW_NAMES}"{delimiter}{text}' if are_counted or are_quoted else text
 
 
-def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
-    if not text.strip():
-        raise SurveyError("The file is empty.")
-    if hint := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text):  # Excel's own way of naming the delimiter
-        text = text[hint.end() :]
-        delimiter = delimiter or hint[1]
-    delimiter = delimiter or _guess_delimiter(text)
-    if len(delimiter) != 1:
-        raise SurveyError(f"sep must be one character, not {delimiter!r}.")
-    text = _from_write_table(text, delimiter)
-    # Padding after a closing quote is harmless; a quote that never closes is not.
-    reader = _reader(text.rstrip("\r\n") + "\n\x1e\n", delimiter, False)
+@dataclass(frozen=True)
+class Delimited:
+    text: str
+    delimiter: str
 
-    def rows() -> Iterator[Row]:
+    @classmethod
+    def of(cls, text: str, delimiter: str | None) -> "Delimited":
+        if not text or text.isspace():
+            raise SurveyError("The file is empty.")
+        if "\r" in text:
+            text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+        if hint := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way of naming the delimiter
+            text = text[hint.end() :]
+            delimiter = delimiter or hint[1]
+        delimiter = delimiter or _guess_delimiter(text)
+        if len(delimiter) != 1:
+            raise SurveyError(f"sep must be one character, not {delimiter!r}.")
+        return cls(_from_write_table(text, delimiter), delimiter)
+
+    def rows(self) -> Iterator[Row]:
+        # Padding after a closing quote is harmless; a quote that never closes is not.
+        reader = _reader(self.text, self.delimiter, "\x1e\n")
         try:
             for row in reader:
                 if row == ["\x1e"]:
@@ -245,8 +311,6 @@ def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
         except csv.Error as error:
             raise damaged(f"line {reader.line_num:,}: {error}") from error
         raise damaged("a quotation mark is never closed")
-
-    return rows(), delimiter
 
 
 # Splits a sheet of a workbook into numbered rows of cells.

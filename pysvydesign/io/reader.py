@@ -19,7 +19,7 @@ from pysvydesign.io import spss_syntax, stata_dictionary, statistical
 from pysvydesign.io.cells import Choices, tidied, typed_columns
 from pysvydesign.io.codes import Coded, choose_columns, converted, decode, kind_for
 from pysvydesign.io.ddi import read_ddi
-from pysvydesign.io.grid import ROW_NAMES, check_no_totals, excel_rows, read_grid, text_rows
+from pysvydesign.io.grid import ROW_NAMES, Delimited, check_no_totals, excel_rows, read_grid
 from pysvydesign.io.layout import FileLayout
 from pysvydesign.io.parquet import read_parquet
 from pysvydesign.io.r_files import read_r
@@ -261,15 +261,16 @@ def _read(plain: Plain, kind: str, layout: FileLayout | None, options: _ReadOpti
 
 def _read_table(plain: Plain, kind: str, options: _ReadOptions) -> dict[str, pd.Series]:
     if kind == "text":
-        rows, delimiter = text_rows(decode_text(plain.path.read_bytes(), options.encoding), options.sep)
+        delimited = Delimited.of(decode_text(plain.path.read_bytes(), options.encoding), options.sep)
+        rows = delimited.rows()
     else:
         rows = excel_rows(plain.path, kind, options.sheet)
-        delimiter = ""
-    grid, lines = read_grid(rows, options.columns, options.header, options.skip_footer, options.choices.missing)
-    if options.columns is None and all(str(cell).isdecimal() for cell in grid.get(ROW_NAMES, ["none"])):
+        delimited = None
+    grid, lines = read_grid(rows, options.columns, options.header, options.skip_footer, options.choices, delimited)
+    if options.columns is None and all(map(str.isdecimal, map(str, grid.get(ROW_NAMES, ["none"])))):
         del grid[ROW_NAMES]  # R's numbering of the rows
-    columns = typed_columns(grid, lines, options.choices, "." if delimiter == "," else None)
-    check_no_totals(columns, lines[-1])
+    columns = typed_columns(grid, lines, options.choices, "." if delimited and delimited.delimiter == "," else None)
+    check_no_totals(columns, int(lines[-1]))
     return columns
 
 

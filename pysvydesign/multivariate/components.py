@@ -64,7 +64,7 @@ class Eigenanalysis(Unsaved):
         moments = scope.value(self.moments)
         self.variances, vectors, self.scales = self._solved(moments, np.arange(scope.count))
         if np.isnan(self.variances).all():
-            varies = (moments[:, self.first == self.second] > self.noise).all(axis=0)
+            varies = np.ravel((moments[:, self.first == self.second] > self.noise).all(axis=0))
             constant = [name for name, is_varying in zip(self.names, varies, strict=True) if not is_varying]
             raise SurveyError(f"There are no components, since the rows do not vary in {listing(constant)}.")
         largest = np.abs(vectors).round(10).argmax(axis=1)[:, None]
@@ -247,7 +247,8 @@ class ComponentEstimates(Estimates):
                 domain = known.get_indexer(pd.MultiIndex.from_arrays(labels))
         values = np.column_stack([as_number(column, "in newdata").values for column in columns])
         scores = np.full((len(index), self._vectors.shape[2]), np.nan)
-        for number, rows in pd.Series(domain).groupby(domain).indices.items():
+        members: Any = pd.Series(domain).groupby(domain).indices
+        for number, rows in members.items():
             if number >= 0:
                 scores[rows] = (values[rows] - self._centres[number]) / self._scales[number] @ self._vectors[number]
         return pd.DataFrame(scores, index=index, columns=self.record.layout.variables)
@@ -288,7 +289,7 @@ class ComponentEstimates(Estimates):
 
         ax = plots.new_axes(ax, 5.6)
         if xlabs is None:
-            ax.scatter(*points.T, s=size**2, alpha=opacity, color="0.2", linewidths=0)
+            ax.scatter(points[:, 0], points[:, 1], s=size**2, alpha=opacity, color="0.2", linewidths=0)
         else:
             check_count("The number of rows to label with xlabs=", len(points), most=_MOST_LABELS)
             factor = found.state.evaluator.factor(some_terms(xlabs, found.state.frame.columns, "xlabs")[0])

@@ -182,7 +182,7 @@ class TableFit(Unsaved):
 
     @property
     def text(self) -> str:
-        return " + ".join(":".join(part.quoted for part in term.split()) for term in self.formula.terms)
+        return " + ".join(term.name for term in sorted(self.formula.terms, key=lambda term: len(term.parts)))
 
     @cached_property
     def working(self) -> Floats:
@@ -239,7 +239,7 @@ class TableFit(Unsaved):
         if set(ours.cells) != set(theirs.cells):
             raise SurveyError("The models are of different tables. Make one from the other, with its update().")
         rows = [np.asarray(table.scope.rows.index) for table in (ours, theirs)]
-        if not np.array_equal(*rows) or not is_same_design(ours.scope, theirs.scope):
+        if not np.array_equal(rows[0], rows[1]) or not is_same_design(ours.scope, theirs.scope):
             raise SurveyError("The models were fitted to different rows or designs. Fit both to the same ones.")
         axes = theirs.cells.columns.get_indexer(ours.cells.columns)
         order = np.arange(len(theirs.cells)).reshape(theirs.crossed.shape).transpose(axes).ravel()
@@ -334,7 +334,8 @@ class LoglinearEstimates(Estimates, SelfComparing):
         if not isinstance(formula, str):
             raise SurveyError('update takes a formula in a string, such as "~ . + a:b".')
         first = self._fits[0]
-        text = _DOT.sub(lambda found: found[1] or f"({first.text})", re.sub(r"^\s*\.\s*~", "~", formula))
+        terms = " + ".join(":".join(part.quoted for part in term.split()) for term in first.formula.terms)
+        text = _DOT.sub(lambda found: found[1] or f"({terms})", re.sub(r"^\s*\.\s*~", "~", formula))
         changed = parse(text, first.table.cells.columns)
         fits = [TableFit.of(fit.table, changed) for fit in self._fits]
         records = [fit.record() for fit in fits]
@@ -346,7 +347,7 @@ class LoglinearEstimates(Estimates, SelfComparing):
         cells = self._fits[0].table.cells
         shares = np.mean([fit.fitted for fit in self._fits], axis=0)
         domain = np.repeat(np.arange(len(shares)), len(cells))
-        labels = {name: pd.concat([cells[name]] * len(shares)) for name in cells}
+        labels = {name: pd.concat([cells[name]] * len(shares)) for name in cells.columns}
         return pd.Series(shares.ravel(), index_of(self.record.context.by_columns(domain) | labels), name="fitted")
 
     def wald_test(self, terms: FormulaLike, *, df: float | None = None) -> Hypothesis:

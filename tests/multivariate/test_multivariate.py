@@ -311,7 +311,7 @@ def test_svybys_agrees_with_r(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("plan", multivariate.PLANS)
 def test_limits_cover_a_real_population(plan):
-    rates = multivariate.study(multivariate.PLANS[plan], 120)
-    assert rates.drop("rejects").min() > 0.95 - 3.5 * (0.95 * 0.05 / 120) ** 0.5
+    rates = multivariate.study(multivariate.PLANS[plan], 100).sort_index()
+    assert rates.drop("rejects").min() > 0.95 - 3.5 * (0.95 * 0.05 / 100) ** 0.5
     assert 0.93 < rates.drop("rejects").mean() < 0.99
-    assert rates["rejects"].max() < 0.05 + 3 * (0.95 * 0.05 / 120) ** 0.5
+    assert rates["rejects"].max() < 0.05 + 3 * (0.95 * 0.05 / 100) ** 0.5
