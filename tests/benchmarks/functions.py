@@ -16,6 +16,7 @@ from tests.benchmarks.surveys import design_of, known_totals, two_stage, with_co
 
 DESIGNS = ("clustered", "calibrated", "replicates")
 _REPLICATES = 20
+_ROWS = 4000
 _COVARIATES = "x1 + x2 + race"
 _SURVIVAL = "Surv(years, ill)"
 _NEW_ROWS = pd.DataFrame({"x1": [-1.0, 0.0, 1.0], "x2": 0.0, "race": "a"})
@@ -81,7 +82,7 @@ class Task:
     run: Callable
     given: Callable = lambda sample: sample.design
     #: The fewer rows.
-    rows: int = 5000
+    rows: int = _ROWS
     #: Whether the kind of design bears on it. If not, one kind is enough.
     uses_design: bool = True
 
@@ -259,14 +260,14 @@ def _study(sample):
     )
 
 
-def _members(owner, make, names, rows=5000):
+def _members(owner, make, names):
     """One task for properties, and methods that need no argument, of what `make` gives for a sample."""
 
     def run(found):
         members = [getattr(found, name) for name in names.split()]
         return [member() if inspect.ismethod(member) else member for member in members]
 
-    return Task(", ".join(f"`{owner}.{name}`" for name in names.split()), run, make, rows)
+    return Task(", ".join(f"`{owner}.{name}`" for name in names.split()), run, make)
 
 
 def _axes():
@@ -308,7 +309,7 @@ _WITH_FRAMES = [
         lambda sample: sv.svycdf("~value", sample.design, aux="~size").gain(),
         _whole,
     ),
-    Task("`svydensity` with a frame", lambda design: sv.svydensity("~value", design, aux="~size")),
+    Task("`svydensity` with a frame", lambda design: sv.svydensity("~value", design, aux="~size"), rows=400),
     Task("`DomainEstimates.mean`", lambda cdfs: cdfs.mean(), _small_domains),
     Task("`DomainEstimates.gini`", lambda cdfs: cdfs.gini(), _small_domains),
     Task("`DomainEstimates.inequality`", lambda cdfs: cdfs.inequality(), _small_domains),

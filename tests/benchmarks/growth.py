@@ -20,15 +20,15 @@ COLUMNS = [
 _MEAN = Task("`svymean`", lambda design, by: svymean("~value", design, by=by))
 _FEWER_DOMAINS = 10
 _FEWEST_ROWS = 30
-_BRIEF = 0.01  # seconds, of a run that is worth repeating
+_BRIEF = 0.005  # seconds, of a run that is worth repeating
 
 
 @cache
 def _seconds(task, sample, domains):
     """Each run starts from a new result, since a result keeps what it has worked out."""
-    timed = partial(fastest, task.perform, patience=2 * _BRIEF, given=lambda: (task.given(sample), domains))
+    timed = partial(fastest, task.perform, given=lambda: (task.given(sample), domains))
     first = timed(runs=1)
-    return first if first > _BRIEF else min(first, timed(runs=3))
+    return first if first > _BRIEF else min(first, timed(runs=2))
 
 
 def _figures(task, fewer, more):
