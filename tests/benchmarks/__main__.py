@@ -8,7 +8,7 @@ import time
 import traceback
 from importlib import metadata
 
-from tests.benchmarks import frames, functions, growth, on_disk, peers
+from tests.benchmarks import frames, functions, growth, on_disk, peers, reading
 
 BENCHMARKS = {
     "race": peers.race,
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "prediction": frames.prediction,
     "import": growth.importing,
     "growth": growth.every_function,
+    "reading": reading.beside_pandas,
     "parquet": on_disk.larger_than_memory,
 }
 
