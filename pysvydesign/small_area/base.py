@@ -159,8 +159,11 @@ class UnitPredictor(DomainCurves):
         return self._ranked[rows], self._persons[self._order[rows]]
 
     def evaluate(self, points: Floats) -> Floats:
+        return self.with_sampled(points, self.unsampled(points))
+
+    def with_sampled(self, points: Floats, unsampled: Floats) -> Floats:
         seen = [group_sums(self.domain, self._persons * (self.y <= t[self.domain]), len(self.sizes)) for t in points.T]
-        return np.clip((np.column_stack(seen) + self.unsampled(points)) / self.sizes[:, None], 0, 1)
+        return np.clip((np.column_stack(seen) + unsampled) / self.sizes[:, None], 0, 1)
 
     def borrowed(self, points: Floats) -> Floats:
         return self.evaluate(points)
@@ -218,6 +221,8 @@ class Errors:
     offset: Floats | float = 0.0
     #: The known part of the error, which `mse` counts, and which cancels between like domains.
     bias: Floats | None = None
+    #: The curves themselves, where the same work gives them.
+    estimate: Floats | None = None
 
 
 class DomainErrors(ABC):

@@ -143,28 +143,35 @@ class LearnedErrors(DomainErrors):
         within = np.einsum("dtj,dtk->djk", changes[:, 1:], changes[:, 1:])
         return _DomainCovariance(within + of_units, changes[:, 0, :, None] * self.shared(is_bounded)[:, None])
 
-    def _of_shares(self, points: Floats) -> tuple[Floats, Floats]:
-        """The changes in F that `kernels` and `departures` make, and the unsampled units' variance Σ P (1 - P) / N²."""
+    def _of_shares(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """The changes in F that `kernels` and `departures` make; the unsampled units' variance Σ P (1 - P) / N²; and
+        their expected number. Kernels that share their counts share one product.
+        """
         estimator = self.estimator
         sizes = estimator.sizes[:, None, None]
-        kernel = estimator.given()[:, None]
-        of_one_unit = kernel * (1 - kernel)
-        moved = [estimator.totals_at(points, kernels, counts) for counts, kernels in self.departures]
-        totals = estimator.totals_at(points, np.hstack([of_one_unit, self.kernels()]), estimator.counts)
+        kernel = estimator.kernel[:, None]
+        known = estimator.given()[:, None]
+        of_one_unit = known * (1 - known)
+        (tilts, of_slope), *others = self.departures
+        totals = estimator.totals_at(points, np.hstack([kernel, of_one_unit, self.kernels()]), estimator.counts)
+        tilted = estimator.totals_at(points, np.hstack([estimator.leaning(kernel), of_slope]), tilts)
+        moved = [estimator.totals_at(points, kernels, counts) for counts, kernels in others]
         if estimator.squares is not estimator.counts:
-            totals[:, :1] = estimator.totals_at(points, of_one_unit, estimator.squares)
-        return np.hstack([totals[:, 1:], *moved]) / sizes, (totals / sizes**2)[:, 0]
+            totals[:, 1:2] = estimator.totals_at(points, of_one_unit, estimator.squares)
+        changes = np.hstack([totals[:, 2:], tilted[:, 1:], *moved]) / sizes
+        return changes, totals[:, 1] / sizes[:, 0] ** 2, totals[:, 0] + tilted[:, 0]
 
     def at(self, points: Floats) -> Errors:
-        changes, of_units = self._of_shares(points)
+        changes, of_units, unsampled = self._of_shares(points)
+        estimate = self.estimator.with_sampled(self.estimator.everywhere(points), unsampled)
         shared = changes[:, 0] ** 2 * (self.shared() ** 2).sum(axis=1, keepdims=True)
         mse = (changes[:, 1:] ** 2).sum(axis=1) + shared + of_units
-        return Errors(mse, mse, self.offsets(changes))
+        return Errors(mse, mse, self.offsets(changes), estimate=estimate)
 
     def covariance(self, points: Floats, domains: Ints | None = None) -> Floats:
         assert domains is None
         estimator = self.estimator
-        changes, variances = self._of_shares(points)
+        changes, variances, _ = self._of_shares(points)
         kernel = estimator.given()
         below, share = estimator.grid.locate(points)
         of_units = np.empty((*points.shape, points.shape[1]))

@@ -49,7 +49,8 @@ def domain_record(context: Context, name: str, uncertainty: DomainErrors, at: Po
     estimator = uncertainty.estimator
     layout = Layout.of_grids([name], "at", len(context.n), [at.given])
     errors = uncertainty.at(at.rising)
-    estimate = _curves_at(estimator, at.rising, monotone)[:, at.position].ravel()
+    curves = _curves_at(estimator, at.rising, monotone) if errors.estimate is None else errors.estimate
+    estimate = curves[:, at.position].ravel()
     se = np.sqrt(errors.variance)[:, at.position].ravel()
     rmse = np.sqrt(errors.mse)[:, at.position].ravel()
     covariance = partial(uncertainty.covariance, estimator.everywhere(at.given))
