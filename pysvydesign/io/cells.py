@@ -20,6 +20,8 @@ from pysvydesign.io.codes import kind_for, listed_for, not_of_kind
 from pysvydesign.io.dates import looks_like_date, read_dates
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"})
+#: A line's number, and its cells.
+Row = tuple[int, list[Any]]
 #: The line of each row.
 Lines = Sequence[int] | Ints
 _GAPS = "[ '’\u00a0\u202f\u2009]"

@@ -1,36 +1,23 @@
-"""Splits delimited text or a sheet into rows of cells, finds the header, and refuses rows that do not fit."""
+"""Finds the header and the data among rows of cells, and refuses rows that do not fit."""
 
-import csv
-import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysvydesign.core.errors import SurveyError, listing, require
-from pysvydesign.io.cells import MISSING, Choices, Lines, ParsedColumn, looks_numeric, tidied
+from pysvydesign.core.errors import SurveyError, listing
+from pysvydesign.io.cells import MISSING, Choices, Lines, ParsedColumn, Row, looks_numeric, tidied
 from pysvydesign.io.codes import choose_columns, listed_for
+from pysvydesign.io.delimited import ROW_NAMES, Delimited
 from pysvydesign.io.regular import RegularBody
-from pysvydesign.io.source import choose_table, damaged
 
-#: A line's number, and its cells.
-Row = tuple[int, list[Any]]
 _ROWS_FOR_HEADER = 100  # rows
 _FOOTER = re.compile(r"(grand |sub)?(totals?|summe|gesamt|sum)\b|(sources?|notes?|quelle)\s*:|[#*©]", re.I)
-_DELIMITERS = "\t;|,"  # a comma can be a decimal mark, so it loses a tie
-_GLANCE = 200  # lines
-ROW_NAMES = "row name"
-
-
-# Finds the header and the data among rows of cells, and refuses rows that do not fit.
 
 
 def _filled(row: list[Any]) -> list[int]:
@@ -88,7 +75,7 @@ def read_grid(
     header: tuple[int, int] | None,
     skip_footer: int,
     choices: Choices,
-    delimited: "Delimited | None",
+    delimited: Delimited | None,
 ) -> tuple[dict[str, Any], Lines]:
     """The chosen columns' cells or numbers, and each row's line. `header` is its first line, of names, and its last."""
     first, last = header or (0, 0)
@@ -211,181 +198,3 @@ def _check_last_row(last: list[Any], line: int, earlier: list[list[Any]], width:
             f"Line {line:,}, which starts with {first[:40]!r}, looks like a total or a note, not a respondent. "
             "Pass skip_footer= with the number of such lines."
         )
-
-
-# Splits delimited text into numbered rows of cells.
-
-
-def _lines(text: str) -> Iterator[str]:
-    """One at a time, since a reader often wants just the first few."""
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start) + 1 or len(text)
-        yield text[start:stop]
-        start = stop
-
-
-def _reader(text: str, delimiter: str, *more: str) -> Any:
-    return csv.reader(chain(_lines(text), more), delimiter=delimiter, skipinitialspace=True)
-
-
-def _guess_delimiter(text: str) -> str:
-    """The one that cuts the most lines into one same number of fields."""
-
-    head = "".join(islice(_lines(text[:2_000_000]), _GLANCE))
-
-    @cache
-    def agreement(delimiter: str) -> int:
-        if delimiter not in head:
-            return 0
-        try:
-            widths = Counter(len(row) for row in islice(_reader(text[:2_000_000], delimiter), _GLANCE) if row)
-        except csv.Error:
-            return 0
-        width, lines = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
-        return lines if width > 1 else 0
-
-    best = max(_DELIMITERS, key=agreement)
-    first_line = text.lstrip()[:100_000].partition("\n")[0].splitlines()[0]
-    if best == "," and "," not in first_line and re.fullmatch(r"[\d\s,.+-]*", text.lstrip()[len(first_line) : 5000]):
-        return ";"  # a single column of numbers with commas in them
-    if agreement(best):
-        return best
-    return " " if agreement(" ") > 1 and " " in first_line.strip() else ","
-
-
-def _from_write_table(text: str, delimiter: str) -> str:
-    r"""R's write.table gives the column of row names no name, and writes a quotation mark in a value as \"."""
-    is_quoted = text.startswith('"')
-    if delimiter == " ":  # where a space at the end of a line would make one more field
-        text = re.sub(r"(?<! ) +(?=\n|$)", "", text)
-    if is_quoted and "\\" in text and re.search(rf'\\"[^"\n{re.escape(delimiter.strip(" "))}]', text):
-        text = text.replace('\\"', '""')
-    try:
-        header, *rows = islice(_reader(text[:2_000_000], delimiter), 3)
-        if len(rows) == 2 and len(rows[0]) == len(header) and "".join(rows[0]).strip():
-            return text
-        header, *rows = islice(_reader(text[:2_000_000], delimiter), _GLANCE)
-    except csv.Error:
-        return text
-    rows = [row for row in rows[: -1 if len(text) > 2_000_000 else None] if "".join(row).strip()]
-    if not rows or not all(header) or any(len(row) != len(header) + 1 for row in rows):
-        return text
-    names = [row[0] for row in rows]
-    if len(set(names)) < len(names) or not any(row[-1].strip() for row in rows):
-        return text
-    # Unquoted, they could be the first column of rows that each have a stray comma, or of a table under a title.
-    are_counted = delimiter != "," and all(map(str.isdecimal, names))
-    are_quoted = is_quoted and re.match(r'[^\n]*\n+"', text) and (len(header) > 1 or names[0].isdecimal())
-    return f'"{ROW_NAMES}"{delimiter}{text}' if are_counted or are_quoted else text
-
-
-@dataclass(frozen=True)
-class Delimited:
-    text: str
-    delimiter: str
-
-    @classmethod
-    def of(cls, text: str, delimiter: str | None) -> "Delimited":
-        if not text or text.isspace():
-            raise SurveyError("The file is empty.")
-        if "\r" in text:
-            text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
-        if hint := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way of naming the delimiter
-            text = text[hint.end() :]
-            delimiter = delimiter or hint[1]
-        delimiter = delimiter or _guess_delimiter(text)
-        if len(delimiter) != 1:
-            raise SurveyError(f"sep must be one character, not {delimiter!r}.")
-        return cls(_from_write_table(text, delimiter), delimiter)
-
-    def rows(self) -> Iterator[Row]:
-        # Padding after a closing quote is harmless; a quote that never closes is not.
-        reader = _reader(self.text, self.delimiter, "\x1e\n")
-        try:
-            for row in reader:
-                if row == ["\x1e"]:
-                    return
-                if not (row and row[-1].endswith("\x1e\n")):
-                    yield reader.line_num, row
-        except csv.Error as error:
-            raise damaged(f"line {reader.line_num:,}: {error}") from error
-        raise damaged("a quotation mark is never closed")
-
-
-# Splits a sheet of a workbook into numbered rows of cells.
-
-
-def excel_rows(path: Path, kind: str, sheet: str | int | None) -> Iterator[Row]:
-    sheets = _old_sheets(path) if kind == "xls" else _sheets(path)
-    names = list(sheets)
-    rows = sheets[_only_table(sheets) if sheet is None else names[choose_table(names, sheet, "sheet")]]
-    width = max(map(len, rows), default=0)
-    return enumerate((row + [""] * (width - len(row)) for row in rows), 1)
-
-
-def _only_table(sheets: dict[str, list[list[Any]]]) -> str:
-    """A sheet of notes has at most one cell in each row."""
-    tables = [name for name, rows in sheets.items() if any(sum(cell != "" for cell in row) > 1 for row in rows)]
-    if len(tables) > 1:
-        raise SurveyError(f"The workbook has tables on several sheets: {listing(tables, 12)}. Choose one with sheet=.")
-    return tables[0] if tables else max(sheets, key=lambda name: len(sheets[name]))
-
-
-def _sheets(path: Path) -> dict[str, list[list[Any]]]:
-    openpyxl = require("openpyxl", "io", "Reading an Excel file")
-
-    def value(cell: Any, formula: Any) -> Any:
-        if cell.value is None and formula.data_type == "f" and cell.data_type not in ("s", "str"):  # else empty text
-            raise SurveyError(
-                f"Cell {formula.coordinate} has a formula with no stored value. Open and save the workbook first."
-            )
-        # An identifier that is shown with its zeros keeps them.
-        if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format):
-            return f"{cell.value:0{len(cell.number_format)}d}"
-        return "" if cell.value is None else cell.value
-
-    try:
-        is_streamed = not _has_merged_cells(path)  # a stream is lighter, but does not show them
-        with path.open("rb") as first, path.open("rb") as second:
-            books = [
-                openpyxl.load_workbook(file, read_only=is_streamed, data_only=stored)
-                for file, stored in [(first, True), (second, False)]
-            ]
-            sheets = {}
-            for stored, written in zip(*(book.worksheets for book in books), strict=True):
-                if is_streamed:  # some writers declare too small a sheet
-                    stored.reset_dimensions()
-                    written.reset_dimensions()
-                rows = [list(map(value, *pair)) for pair in zip(stored.iter_rows(), written.iter_rows(), strict=True)]
-                for merged in () if is_streamed else stored.merged_cells.ranges:
-                    _fill_down(rows[merged.min_row - 1 : merged.max_row], merged.min_col - 1)
-                sheets[stored.title] = rows
-            return sheets
-    except (zipfile.BadZipFile, KeyError, EOFError, SyntaxError) as error:
-        raise damaged(error) from error
-
-
-def _has_merged_cells(path: Path) -> bool:
-    with zipfile.ZipFile(path) as book:
-        return any(b"mergeCell " in book.read(name) for name in book.namelist() if name.startswith("xl/worksheets/"))
-
-
-def _fill_down(rows: list[list[Any]], place: int) -> None:
-    """A cell that is merged over several rows, such as their stratum, is stored in the first alone."""
-    for row in rows[1:]:
-        row[place] = rows[0][place]
-
-
-def _old_sheets(path: Path) -> dict[str, list[list[Any]]]:
-    xlrd = require("xlrd", "io", "Reading an .xls file")
-    try:
-        book = xlrd.open_workbook(file_contents=path.read_bytes(), formatting_info=True)
-        frames = pd.read_excel(book, sheet_name=None, header=None, dtype=object, na_filter=False, engine="xlrd")
-    except Exception as error:  # xlrd has no one type for a bad file
-        raise damaged(error) from error
-    sheets = {str(name): frame.to_numpy().tolist() for name, frame in frames.items()}
-    for name, rows in sheets.items():
-        for top, bottom, left, _ in book.sheet_by_name(name).merged_cells:
-            _fill_down(rows[top:bottom], left)
-    return sheets

@@ -19,12 +19,14 @@ from pysvydesign.io import spss_syntax, stata_dictionary, statistical
 from pysvydesign.io.cells import Choices, tidied, typed_columns
 from pysvydesign.io.codes import Coded, choose_columns, converted, decode, kind_for
 from pysvydesign.io.ddi import read_ddi
-from pysvydesign.io.grid import ROW_NAMES, Delimited, check_no_totals, excel_rows, read_grid
+from pysvydesign.io.delimited import ROW_NAMES, Delimited
+from pysvydesign.io.grid import check_no_totals, read_grid
 from pysvydesign.io.layout import FileLayout
 from pysvydesign.io.parquet import read_parquet
 from pysvydesign.io.r_files import read_r
 from pysvydesign.io.sas_program import Program
 from pysvydesign.io.source import FORMATS, Plain, Unpacker, check_encoding, decode_text, extension_of
+from pysvydesign.io.workbooks import excel_rows
 
 File = str | os.PathLike[str] | IO[str] | IO[bytes]
 Code = float | str | date
