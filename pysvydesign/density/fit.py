@@ -77,7 +77,7 @@ class DensityFitter:
         if (exact := known_steps(self.scope)) is not None:
             steps = exact
         if exact is not None or self.scope.design.merged is None:  # merged rows say nothing of the shape within a bin
-            samples = self._samples(name, steps, positions)
+            samples = self._samples(steps, positions)
             self._note_top_code(name, steps, values, extremes[1])
         edges = self._edges(name, values, extremes, samples)
         scope = self.scope
@@ -155,7 +155,7 @@ class DensityFitter:
         bandwidths = np.full(self.scope.count, bandwidth)
         return FittedDensity(name, self.kind, density, points, self.kernel, bandwidths, samples, edges, bins)
 
-    def _samples(self, name: str, steps: Steps, positions: Floats) -> list[Sample | None]:
+    def _samples(self, steps: Steps, positions: Floats) -> list[Sample | None]:
         """None for a domain with fewer than two distinct values."""
         profiles: list[Profile | None] = []
         heapings = []

@@ -68,6 +68,22 @@ class Steps:
             found[domain] = np.where(passed > 0, self.shares[within][passed - 1], 0)
         return found
 
+    @cached_property
+    def run_ends(self) -> Ints | None:
+        """The last of each run of equal values; None if there are no ties."""
+        is_end = np.ones(len(self.values), dtype=bool)
+        np.not_equal(self.values[1:], self.values[:-1], out=is_end[:-1])
+        is_end[self.offsets[self.offsets > 0] - 1] = True
+        return None if is_end.all() else np.flatnonzero(is_end)
+
+    def merged(self) -> "Steps":
+        """With one step for each run of equal values."""
+        ends = self.run_ends
+        if ends is None:
+            return self
+        ties = np.diff(ends, prepend=-1)
+        return Steps(self.values[ends], self.shares[ends], np.searchsorted(ends, self.offsets), ties)
+
     def repaired(self) -> "Steps":
         """Held to [0, 1] and never falling. The running maximum keeps the first crossing of every level."""
         shares = np.clip(self.shares, 0, 1)
@@ -102,26 +118,15 @@ class Ranking:
         return Steps(self.values, self.shares, self.offsets)
 
     @cached_property
-    def ends(self) -> Ints | None:
-        """The last row of each run of equal values; None if there are no ties."""
-        is_end = np.ones(len(self.values), dtype=bool)
-        np.not_equal(self.values[1:], self.values[:-1], out=is_end[:-1])
-        is_end[self.offsets[self.offsets > 0] - 1] = True
-        return None if is_end.all() else np.flatnonzero(is_end)
-
-    @cached_property
     def steps(self) -> Steps:
-        ends = self.ends
-        if ends is None:
-            return self.by_row
-        ties = np.diff(ends, prepend=-1)
-        return Steps(self.values[ends], self.shares[ends], np.searchsorted(ends, self.offsets), ties)
+        return self.by_row.merged()
 
     def under(self, weights: Floats) -> Steps:
         """The steps under other weights, without sorting again. Values left with no weight drop out."""
         steps = self.steps
         ranked = weights[self.order]
-        starts = np.arange(len(ranked)) if self.ends is None else np.append(0, self.ends[:-1] + 1)
+        ends = self.by_row.run_ends
+        starts = np.arange(len(ranked)) if ends is None else np.append(0, ends[:-1] + 1)
         ties = np.add.reduceat((ranked != 0).astype(np.intp), starts)
         shares = np.add.reduceat(ranked, starts)
         kept = np.flatnonzero(ties)
@@ -264,7 +269,8 @@ class Empirical(Distribution):
     def step_variance(self) -> Floats:
         ranking = self.ranking
         variance = self.scope.running_variance(ranking.order, ranking.offsets, ranking.shares)
-        return variance if ranking.ends is None else variance[ranking.ends]
+        ends = ranking.by_row.run_ends
+        return variance if ends is None else variance[ends]
 
     def moments(self, points: Floats) -> tuple[Floats, Floats]:
         crowded = self.scope.count * points.shape[-1] > _MOST_BINNED and len(self.values) > 2000

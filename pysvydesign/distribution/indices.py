@@ -85,12 +85,7 @@ class Incomes:
         y = np.broadcast_to(self.y[self.order], w.shape)[held]
         running = np.atleast_2d(self.running[0])
         shares = (running / running[:, -1:])[held]
-        is_last = np.append(y[1:] != y[:-1], True)  # of each run of ties
-        is_last[bounds[1:] - 1] = True
-        steps = Steps(y, shares, bounds)
-        if not is_last.all():
-            last = np.flatnonzero(is_last)
-            steps = Steps(y[last], shares[last], np.searchsorted(last, bounds), np.diff(last, prepend=-1))
+        steps = Steps(y, shares, bounds).merged()
         return WeightedQuantile(steps.repaired() if w.min() < 0 else steps, quantile_rules.school)
 
     @cached_property

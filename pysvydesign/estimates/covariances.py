@@ -51,14 +51,6 @@ class OfCurves:
 
 
 @dataclass(frozen=True)
-class Independent:
-    errors: Floats
-
-    def __call__(self) -> Floats:
-        return np.diag(self.errors**2)
-
-
-@dataclass(frozen=True)
 class Moved:
     """The excess error of estimates that one cause has moved together, as benchmarking does."""
 

@@ -92,7 +92,8 @@ def with_limits(
         return replace(record, wider_error=error, shape=Shape(inflation=_leverage(record, scope)))
     may_be_skewed = ~is_share & (record.se > _ROUNDING * np.abs(record.estimate))
     if record.context.robust:
-        return _with_robust_limits(record, scope, statistic, quantity, measured, may_be_skewed)
+        skew = _robust_skewness(record, scope, statistic, quantity, measured, may_be_skewed)
+        return _with_robust_limits(record, scope, statistic, quantity, skew)
     context = _cautioning_shares(record, scope, np.where(is_share, record.estimate, np.nan))
     # The caution waits for a summary.
     caution = cautions.Skewed(scope, cache(partial(skewness, scope, statistic)), may_be_skewed)
@@ -109,39 +110,53 @@ def _has_single_rows(scope: Scope) -> bool:
     return bool(np.bincount(design.clusters.psu[design.weights != 0]).max(initial=0) <= 1)
 
 
-def _with_robust_limits(
+def _robust_skewness(
     record: Record, scope: Scope, statistic: Statistic, quantity: Quantity, measured: Measured | None, is_skewed: Bools
-) -> Record:
-    context = record.context.stating({"Intervals": "robust, allowing for skewness"})
-    if quantity.is_jackknifed:  # whose error and degrees of freedom already answer to one large unit
-        context = record.context.stating(
-            {"Intervals": f"{record.context.facts['Intervals']}, on the jackknife's error"}
-        )
-        is_skewed = np.zeros(len(is_skewed), dtype=bool)
+) -> Floats | None:
+    """What the limits allow for, or None if that cannot be found."""
     if _has_single_rows(scope):  # they add one case each, so a count of them has no long tail
         is_skewed = is_skewed & ~np.asarray(quantity.is_count)
-    found = skewness(scope, statistic, measured) if is_skewed.any() else np.zeros(len(is_skewed))
+    # A jackknife's error and degrees of freedom already answer to one large unit.
+    if quantity.is_jackknifed or not is_skewed.any():
+        return np.zeros(len(is_skewed))
+    found = skewness(scope, statistic, measured)
     if found is None:
-        context = context.noting(_UNKNOWN_SKEWNESS)
-        found = np.zeros(len(is_skewed))
+        return None
     found = found * is_skewed
     if isinstance(statistic, Quotient):
         # Where a few PSUs hold the weight, they alone make the skewness, and leverage and Student's point allow for it.
-        found = found * np.cbrt(1 - LEAST_DF / np.maximum(record.by_row(scope.precision.df), LEAST_DF))
-    context = context.cautioning(cautions.LongTail(found.reshape(scope.count, -1)), cautions.LONG_TAIL_ADVICE)
+        found *= np.cbrt(1 - LEAST_DF / np.maximum(record.by_row(scope.precision.df), LEAST_DF))
+    return found
 
+
+def _robust_context(context: Context, scope: Scope, quantity: Quantity, skew: Floats | None) -> Context:
+    how = "robust, allowing for skewness"
+    if quantity.is_jackknifed:
+        how = f"{context.facts['Intervals']}, on the jackknife's error"
+    context = context.stating({"Intervals": how})
+    if skew is None:
+        context = context.noting(_UNKNOWN_SKEWNESS)
+    else:
+        context = context.cautioning(cautions.LongTail(skew.reshape(scope.count, -1)), cautions.LONG_TAIL_ADVICE)
     if quantity.rule is robust.spread_limits:
         context = context.cautioning(cautions.FewPSUs(scope.precision.df), cautions.FEW_PSUS_ADVICE)
+    return context
 
+
+def _with_robust_limits(
+    record: Record, scope: Scope, statistic: Statistic, quantity: Quantity, skew: Floats | None
+) -> Record:
+    leverage = _leverage(record, scope)
     # A jackknife that estimates afresh without each PSU has undone its pull already.
     is_refitted = scope.is_jackknife and (statistic.refit is not None or not isinstance(statistic, Influence))
-    inflation: Floats | float = 1.0 if isinstance(statistic, Total) or is_refitted else _leverage(record, scope)
+    inflation: Floats | float = 1.0 if isinstance(statistic, Total) or is_refitted else leverage
     if quantity.is_jackknifed and (jackknife := jackknifed(scope, statistic)) is not None:
         record = replace(record, row_df=np.minimum(record.df, np.maximum(jackknife.df, LEAST_DF)))
         inflation = 1.0 if is_refitted else jackknife.inflation
+    is_share = record.scales == "share"
     is_exact = _is_exact(record, scope, quantity)
     share_error = np.where(is_exact, 0, _share_error(record, scope))
-    error = np.where(record.scales == "share", share_error, record.se * np.sqrt(inflation))
+    error = np.where(is_share, share_error, record.se * np.sqrt(inflation))
 
     # One more case takes the place of a row that is none, and the other way round.
     one_row = record.by_row(scope.precision.one_row)
@@ -151,11 +166,12 @@ def _with_robust_limits(
     shape = Shape(
         one_row=np.nan_to_num(case_weight * (1 - cases) + quantity.term * one_row),
         one_row_less=np.nan_to_num(case_weight * cases),
-        skewness=found,
-        inflation=np.where(record.scales == "share", _leverage(record, scope), inflation),
+        skewness=np.zeros(len(error)) if skew is None else skew,
+        inflation=np.where(is_share, leverage, inflation),
     )
     every_rule = {"share": robust.share_limits, "amount": quantity.rule, "signed": quantity.signed_rule}
     rules = {scale: every_rule[scale] for scale in record.intervals}
+    context = _robust_context(record.context, scope, quantity, skew)
     return replace(record, context=context, interval=rules, wider_error=error, shape=shape, bounds=quantity.bounds)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.core.errors import SurveyError
-from pysvydesign.formula.columns import Column, Factor, Number, Origin, as_number
+from pysvydesign.formula.columns import Column, Factor, Number, as_number
 from pysvydesign.formula.integers import with_exact
 from pysvydesign.formula.syntax import Node, quoted
 
@@ -52,13 +52,13 @@ def exact_constant(values: list[Any], *, logical: bool = False) -> Number:
 NA = constant(np.nan, logical=True)
 
 
-def factor_of(values: Iterable[Any], origin: Origin = "text") -> Factor:
+def factor_of(values: Iterable[Any]) -> Factor:
     """Values, of which None is missing, with their distinct ones in order as labels."""
     values = list(values)
     labels = sorted({value for value in values if value is not None})
     position = {label: number for number, label in enumerate(labels)}
     codes = np.array([position.get(value, -1) for value in values], dtype=np.intp)
-    return Factor("", codes, index_of(labels), origin=origin)
+    return Factor("", codes, index_of(labels), origin="text")
 
 
 def text_constant(text: str) -> Factor:

@@ -142,8 +142,7 @@ class SortedReplicates(Replicates):
         if self._by_row is None or rows.count * _BLOCK > size:
             return None
         for blocks in self._blocks:
-            known = blocks.rows
-            if known.count == rows.count and _same(known.domain, rows.domain) and _same(known.index, rows.index):
+            if rows.equals(blocks.rows):
                 return blocks
         self._blocks = [*self._blocks[:1], _Blocks(self._by_row, self._values, self._rising, rows)]
         return self._blocks[-1]
@@ -166,10 +165,6 @@ class SortedReplicates(Replicates):
         """The (replicates, domains, 1) indices."""
         blocks = self._blocks_of(rows, size)
         return None if blocks is None else blocks.gini().T[..., None]
-
-
-def _same(first: Ints | None, second: Ints | None) -> bool:
-    return first is second or (first is not None and second is not None and np.array_equal(first, second))
 
 
 def _by_row(replicates: Replicates, rows: int) -> Floats:

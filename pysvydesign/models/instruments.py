@@ -43,7 +43,7 @@ class TwoStageLeastSquares(LinearPredictor, Model):
     def _solved(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """For (sets, rows) weights: the coefficients, NaN if there are none; the first stage's; and the information."""
         count = self._z.shape[1]
-        products = cross_products(self._columns, weights, np.ones(len(self.y)))[:, :count]
+        products = cross_products(self._columns, weights)[:, :count]
         first = np.linalg.pinv(products[:, :, :count], _SINGULAR, hermitian=True) @ products[:, :, count:-1]
         information = first.mT @ products[:, :, count:-1]
         least = np.abs(np.linalg.eigvalsh(information)).min(axis=1)
@@ -82,7 +82,7 @@ class TwoStageLeastSquares(LinearPredictor, Model):
 
         combination = np.linalg.solve(self._information, self.report[column])
         others = self._first @ linalg.null_space(self.report[column][None])
-        squares = cross_products(self._z, np.abs(weights)[None], np.ones(len(weights)))[0]
+        squares = cross_products(self._z, np.abs(weights)[None])[0]
         free = linalg.null_space(others.T @ squares) if others.size else np.eye(len(squares))
         instruments = np.linalg.solve(np.linalg.cholesky(free.T @ squares @ free), free.T) @ self._z.T
         explained = self._predicted @ combination

@@ -177,7 +177,7 @@ class ProportionalHazards(LinearPredictor, Likelihood):
 
     def curvature(self, coefficients: Floats, weights: Floats) -> Floats:
         terms = self._terms(coefficients, weights)
-        whole = cross_products(self.x, weights * terms.expected, np.ones(len(self.x)))
+        whole = cross_products(self.x, weights * terms.expected)
         found = whole - (terms.means * terms.weight[:, None]) @ terms.means.mT
         # Where no risk set varies, the difference is rounding, which must not pass for information.
         found[np.abs(found).max(axis=(1, 2)) < 1e-14 * np.abs(whole).max(axis=(1, 2))] = 0

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import pysvydesign as sv
 from pysvydesign import SurveyDesign, SurveyError, SurveyWarning, svycdf, svymean, svytotal
+from tests.design.twins import read_back
 from tests.reference.designs import load
 
 pytestmark = pytest.mark.filterwarnings("ignore:An interval has no width")
@@ -114,16 +115,7 @@ def test_replicates_may_be_made_before_the_adjustment_or_after_and_exported():
     design = declare(fpc=0.5)
     before = CHAINS["propensity"](design.as_replicate("Fay", rho=0.5))
     after = CHAINS["propensity"](design).as_replicate("Fay", rho=0.5)
-    how = after.replication
-    exported = SurveyDesign.from_replicates(
-        after.data,
-        weights=after.weights,
-        repweights=after.replicate_weights(),
-        type=how.type,
-        scale=how.scale,
-        rscales=how.rscales,
-        mse=how.mse,
-    )
+    exported = read_back(after)
     errors = [svymean("~api00", own).se.item() for own in (before, after, exported)]
     assert errors == pytest.approx([errors[0]] * 3, rel=1e-10)
 

@@ -63,22 +63,17 @@ def poisson():
     return declare(weights="~w", joint_probs="poisson"), declare(joint_probs=joint)
 
 
-def with_export(design):
-    """A replicate design, and the same weights read back as a matrix."""
+def read_back(design, **options):
+    """As a file would hold a design's replicates, without the PSUs."""
     how = design.replication
-    exported = sv.SurveyDesign.from_replicates(
-        design.data,
-        weights=design.weights,
-        repweights=design.replicate_weights(),
-        type="other",
-        scale=how.scale,
-        rscales=how.rscales,
-        mse=how.mse,
-        df=how.df,
-        inference="classical",
-        population=clustered(12),
+    read = {"type": "other", "scale": how.scale, "rscales": how.rscales, "mse": how.mse}
+    return sv.SurveyDesign.from_replicates(
+        design.data, weights=design.weights, repweights=design.replicate_weights(), **read | options
     )
-    return design, exported
+
+
+def with_export(design):
+    return design, read_back(design, df=design.replication.df, inference="classical", population=clustered(12))
 
 
 def on_both_routes(change):

@@ -9,6 +9,7 @@ from scipy import stats
 
 import pysvydesign as sv
 from pysvydesign.datasets import load, schools_design
+from tests.design.twins import read_back
 
 OPEN = pytest.mark.filterwarnings("ignore:A confidence limit is NaN")
 
@@ -19,19 +20,6 @@ def simple(**columns):
 
 def limits(result, row=0):
     return result.confint().iloc[row].to_numpy()
-
-
-def read_back(design):
-    """As a file would hold its replicates, without the PSUs."""
-    how = design.replication
-    return sv.SurveyDesign.from_replicates(
-        design.data,
-        weights=design.weights,
-        repweights=design.replicate_weights(),
-        type="other",
-        scale=how.scale,
-        rscales=how.rscales,
-    )
 
 
 @pytest.mark.parametrize(
