@@ -91,7 +91,7 @@ def _two_measurements(formula: FormulaLike, state: State) -> _Samples | None:
     parsed = parse(formula, state.frame.columns)
     if not parsed.response or len(parsed.terms) != 1:
         return None
-    x = state.evaluator.column(parsed.terms[0])
+    x = state.analysis_evaluator.column(parsed.terms[0])
     if not isinstance(x, Number) or pd.Series(x.take(state.eligible).values).nunique() <= _MOST_CODES:
         return None
     pair = _Scatter.read(formula, state, log=False)
@@ -119,7 +119,7 @@ class _Scatter:
         if len(parsed.terms) != 1:
             raise SurveyError('svyplot takes one measurement on each side of ~, as in "y ~ x".')
         remedy = "for a scatter plot (svyboxplot takes categories)"
-        columns = [as_number(column, remedy) for column in (state.evaluator.column(parsed.terms[0]), response)]
+        columns = [as_number(column, remedy) for column in (state.analysis_evaluator.column(parsed.terms[0]), response)]
         selection = _select(state, columns)
         for position, column in enumerate(columns):
             if log and selection.values(position).min() <= 0:

@@ -301,7 +301,7 @@ def _read(
     if repeated := [part.name for part in parts_of(model) if any(part.key == term.key for term in compared)]:
         raise SurveyError(f"{repeated[0]!r} is in the formula, so it cannot be in covariates too.")
     (y,) = read_numbers(state, response)
-    selection = select(state, [y, *map(state.evaluator.regressor, parts_of(model))], domains, na_rm)
+    selection = select(state, [y, *map(state.analysis_evaluator.regressor, parts_of(model))], domains, na_rm)
     if not selection.scope.sizes.all():
         empty = context_of(state, selection, {}).describe_some(np.flatnonzero(selection.scope.sizes == 0))
         raise SurveyError(f"No row of {empty} has the variable and all the covariates. Leave it out with subset=.")

@@ -230,7 +230,7 @@ def svycrosstab(
     terms = some_terms(formula, state.frame.columns)
     if len(terms) != 2:
         raise SurveyError('svycrosstab crosses two variables, as in "~a + b". Cross more with interaction().')
-    factors = [present_only(state, state.evaluator.factor(term)) for term in terms]
+    factors = [present_only(state, state.analysis_evaluator.factor(term)) for term in terms]
     lacking = factors[0].missing | factors[1].missing
     down, across = (
         present_only(state, replace(factor, codes=np.where(lacking, -1, factor.codes))) for factor in factors

@@ -112,7 +112,7 @@ class Crossed:
         default: Inference = "robust",
     ) -> "Crossed":
         state = state_of(design).inferring(inference, default)
-        columns = [state.evaluator.factor(term) for term in some_terms(formula, state.frame.columns)]
+        columns = [state.analysis_evaluator.factor(term) for term in some_terms(formula, state.frame.columns)]
         selection = select(state, columns, by, na_rm, adds_up=adds_up)
         if not len(selection.scope.weights):
             raise SurveyError(

@@ -160,3 +160,18 @@ def test_a_lonely_unit_of_the_second_phase_is_named():
 def test_what_the_first_phase_cannot_give_is_refused(call, message):
     with pytest.raises(SurveyError, match=message):
         call(declare())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda design: sv.svytable("~cut(api99, 3)", design).estimate,
+        lambda design: sv.svycrosstab("~cut(api99, 3) + awards", design, test=False).cells.estimate,
+        lambda design: sv.svydecompose("api00 ~ awards", design, covariates="~I(api99 > mean(api99))").estimate,
+        lambda design: sv.svyplot("api00 ~ scale(api99)", design).dataLim.intervalx,
+    ],
+)
+def test_what_is_analysed_learns_from_the_second_phase(call):
+    both = twophase(["~1", "~1"], subset="second & api99 < 800", data=schools())
+    alone = sv.SurveyDesign(both.data.assign(w=both.weights).query("w > 0"), weights="~w")
+    np.testing.assert_allclose(call(both), call(alone))
