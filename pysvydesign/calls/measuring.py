@@ -17,7 +17,7 @@ from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.estimates.inference import ANY_AMOUNT, Quantity, widened_for_bias, with_limits
 from pysvydesign.estimates.layout import Context, Footprint, Layout, Sampled
 from pysvydesign.estimates.printing import design_text
-from pysvydesign.estimates.record import Record, Scale, Scales, explaining_gaps, kept_covariance
+from pysvydesign.estimates.record import NO_DENOMINATOR, Record, Scale, Scales, explaining_gaps, kept_covariance
 from pysvydesign.estimates.reliability import FEWEST_DF
 from pysvydesign.estimates.testing import replaced_df
 from pysvydesign.variance import intervals
@@ -102,8 +102,12 @@ def estimates_of(
     scale: Scale | Scales = "amount",
     is_named: bool = False,
     quantity: Quantity = ANY_AMOUNT,
+    undefined: str = NO_DENOMINATOR,
 ) -> Estimates:
-    """Runs one statistic through the design. `is_named` says that the user chose `interval`, which then stands."""
+    """Runs one statistic through the design.
+
+    `is_named` says that the user chose `interval`, which then stands. `undefined` explains a NaN.
+    """
     check_choice("deff", deff, (False, True, "replace"))
     scope = selection.scope
     scope.check_size(len(layout.domain) // scope.count)
@@ -134,4 +138,4 @@ def estimates_of(
     record = with_limits(record, scope, statistic, is_named, quantity, measured)
     if statistic.bias is not None:
         record = widened_for_bias(record, statistic.bias.ravel())
-    return Estimates(explaining_gaps(record))
+    return Estimates(explaining_gaps(record, undefined))

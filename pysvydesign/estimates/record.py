@@ -23,7 +23,7 @@ Scale: TypeAlias = Literal["share", "amount", "signed"]
 Scales: TypeAlias = NDArray[Any]
 
 _MOST_EAGER = 64
-_NO_DENOMINATOR = (
+NO_DENOMINATOR = (
     "The estimate is NaN in {}: its denominator is zero, a negative income, or a mean that is not positive."
 )
 
@@ -212,7 +212,7 @@ class DomainReach:
         return float(max(df, domain_df.min())), n
 
 
-def explaining_gaps(record: Record, undefined: str | None = _NO_DENOMINATOR) -> Record:
+def explaining_gaps(record: Record, undefined: str | None = NO_DENOMINATOR) -> Record:
     """Gives the reason for every NaN that lacks one. `undefined` is the reason for an estimate's."""
     if record.context.gaps_explained:
         return record

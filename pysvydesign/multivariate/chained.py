@@ -1,19 +1,19 @@
 """A smooth function of means or covariances, as a statistic that every design can measure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysvydesign.calls.measuring import context_of, covariance_of
+from pysvydesign.calls.measuring import estimates_of
 from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.design.selection import Selection
 from pysvydesign.design.state import State
-from pysvydesign.estimates.inference import Quantity, with_limits
+from pysvydesign.distribution.pointwise import blocks
+from pysvydesign.estimates.inference import Quantity
 from pysvydesign.estimates.layout import Layout
-from pysvydesign.estimates.record import Record, explaining_gaps
+from pysvydesign.estimates.record import Record
 from pysvydesign.variance.contract import Statistic
-from pysvydesign.variance.influence import RowInfluence
 from pysvydesign.variance.intervals import wald
 
 _BLOCK = 1_000_000  # slopes that are gathered at once
@@ -55,21 +55,19 @@ class Chained(Statistic):
         undefined: str,
     ) -> Record:
         """Jackknifed estimates are signed, with one rule under either inference. `undefined` explains a NaN."""
-        scope = selection.scope
-        measured = scope.measure(self)
-        record = Record(
+        record = estimates_of(
             title,
-            context_of(state, selection, facts),
+            facts,
+            state,
+            selection,
+            self,
             layout,
-            measured.estimate,
-            np.sqrt(measured.variance),
-            covariance_of(measured),
-            "signed" if quantity.is_jackknifed else "amount",
-            quantity.signed_rule if quantity.is_jackknifed else wald,
-            bounds=quantity.bounds,
-            influence=RowInfluence.of(scope, self),
-        )
-        return explaining_gaps(with_limits(record, scope, self, quantity=quantity, measured=measured), undefined)
+            interval=quantity.signed_rule if quantity.is_jackknifed else wald,
+            scale="signed" if quantity.is_jackknifed else "amount",
+            quantity=quantity,
+            undefined=undefined,
+        ).record
+        return replace(record, bounds=quantity.bounds)
 
 
 def _times(changes: Floats, slopes: Floats, domain: Ints) -> Floats:
@@ -80,8 +78,6 @@ def _times(changes: Floats, slopes: Floats, domain: Ints) -> Floats:
         return (changes.reshape(-1, inputs) @ slopes[0]).reshape(shape)
     stacked = changes.reshape(int(np.prod(changes.shape[:-2])), len(domain), inputs).swapaxes(0, 1)
     found = np.empty((*stacked.shape[:2], outputs))
-    step = max(_BLOCK // (inputs * outputs), 1)
-    for start in range(0, len(domain), step):
-        block = slice(start, start + step)
+    for block in blocks(len(domain), inputs * outputs, _BLOCK):
         np.matmul(stacked[block], slopes[domain[block]], out=found[block])
     return found.swapaxes(0, 1).reshape(shape)
