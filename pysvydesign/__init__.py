@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from pysvydesign import datasets, results, simulate
 from pysvydesign.cdf.api import svycdf, svyqdiff, svyquantile
 from pysvydesign.comparisons.api import svycdftest, svyranktest, svyttest
-from pysvydesign.comparisons.contrasts import svycontrast, svypairwise
+from pysvydesign.comparisons.contrasts import svycontrast
+from pysvydesign.comparisons.pairwise import svypairwise
 from pysvydesign.core.errors import SurveyError, SurveyWarning
 from pysvydesign.core.r_names import missing_name
 from pysvydesign.density.api import svydensity, svyhist

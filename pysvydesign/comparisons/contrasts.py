@@ -1,9 +1,9 @@
-"""`svycontrast` and `svypairwise`."""
+"""`svycontrast`: which estimates each contrast names, and its value and slopes."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal, TypeAlias, TypeVar, get_args
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pysvydesign.core.arrays import Floats, Ints, Numbers
 from pysvydesign.core.errors import SurveyError, check_choice, listing, suggestion
 from pysvydesign.estimates.derived import derive, gradient_matrix, record_of
 from pysvydesign.estimates.estimates import Estimates
-from pysvydesign.estimates.layout import Layout
+from pysvydesign.estimates.layout import Layout, combination_codes
 from pysvydesign.estimates.record import Record
 from pysvydesign.formula.columns import as_number
 from pysvydesign.formula.evaluate import Evaluator
@@ -24,14 +24,6 @@ from pysvydesign.report.arrangement import read_names
 from pysvydesign.report.exportable import Names
 from pysvydesign.variance.replicated import DeviationCovariance
 
-Adjustment: TypeAlias = Literal["holm", "bonferroni", "BH", "bh", "fdr", "none"]
-_TITLES = {
-    "holm": "Holm's adjustment",
-    "bonferroni": "Bonferroni's adjustment",
-    "fdr_bh": "Benjamini and Hochberg's adjustment",
-    "none": "not adjusted",
-}
-_MOST_PAIRS = 20_000
 _STENCIL = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}  # a central difference of the sixth order
 _MOST_NAMED = 12
 _Label = TypeVar("_Label", bound=Hashable)
@@ -39,122 +31,6 @@ _Label = TypeVar("_Label", bound=Hashable)
 ContrastLike = TypeAliasType(
     "ContrastLike", Mapping[str, float] | Mapping[float, float] | Mapping[tuple[object, ...], float] | Numbers
 )
-
-
-# The pairs of a result's domains, and the adjustment of their p-values.
-
-
-class PairwiseDifferences(Estimates):
-    """Differences with their t statistics, and p-values that are adjusted within each variable and point."""
-
-    def __init__(self, record: Record, method: str) -> None:
-        super().__init__(record)
-        self._method = method
-
-    def _pooled(self, record: Record, results: Sequence[Any]) -> Estimates:
-        return _tested(record, self._method)
-
-
-def _tested(differences: Record, method: str) -> PairwiseDifferences:
-    tests = Estimates(differences).test()
-    unadjusted = tests["pvalue"].to_numpy()
-    extra = {
-        **differences.extra,
-        "statistic": tests["statistic"].to_numpy(),
-        "pvalue": _adjusted(unadjusted, _families(differences.layout), method),
-        "unadjusted_pvalue": unadjusted,
-    }
-    return PairwiseDifferences(replace(differences, extra=extra), method)
-
-
-def _families(layout: Layout) -> Ints:
-    outputs = pd.DataFrame({"variable": layout.variable, "point": layout.points})
-    return outputs.groupby(["variable", "point"], sort=False, dropna=False).ngroup().to_numpy()
-
-
-def _pairwise_differences(source: Record, adjust: Adjustment) -> Estimates:
-    check_choice("adjust", adjust, get_args(Adjustment))
-    method = adjust if adjust in _TITLES else "fdr_bh"
-    pairs = _Pairs.of(source)
-    rows = np.column_stack([pairs.first, pairs.second])
-    gradients = gradient_matrix(rows, np.tile([-1.0, 1.0], (len(rows), 1)), len(source.estimate))
-    estimate = source.estimate[pairs.second] - source.estimate[pairs.first]
-    facts = {
-        "Contrast": f"of {source.title.lower()}, the second less the first",
-        "p-values": f"{_TITLES[method]}; limits are not adjusted",
-    }
-    record = derive(source, "Pairwise differences", pairs.layout, facts, estimate, gradients)
-    levels = pd.CategoricalDtype(_labels(source.layout.groups(source.context)).unique())
-    context = replace(record.context, levels=dict.fromkeys(pairs.layout.keys, levels))
-    return _tested(replace(record, context=context), method)
-
-
-def _adjusted(pvalues: Floats, family: Ints, method: str) -> Floats:
-    """A pair without a p-value does not count in its family."""
-    if method == "none":
-        return pvalues.copy()
-    # Not by statsmodels, whose Holm's rule collects garbage for each family.
-    rising = pd.Series(pvalues).dropna().sort_values()
-    of_pair = family[rising.index]
-    count = np.bincount(of_pair)[of_pair]
-    smaller = rising.groupby(of_pair).cumcount()
-    if method == "holm":
-        adjusted = (rising * (count - smaller)).groupby(of_pair).cummax()
-    elif method == "fdr_bh":
-        adjusted = (rising * count / (smaller + 1)).iloc[::-1].groupby(of_pair[::-1]).cummin()
-    else:
-        adjusted = rising * count
-    return np.minimum(adjusted.reindex(range(len(pvalues))).to_numpy(), 1)
-
-
-@dataclass(frozen=True)
-class _Pairs:
-    """The two rows of each pair, which have one variable and point."""
-
-    first: Ints
-    second: Ints
-    layout: Layout
-
-    @classmethod
-    def of(cls, record: Record) -> "_Pairs":
-        source = record.layout
-        groups = source.groups(record.context)
-        family = _families(source)
-        sizes = np.bincount(family)
-        count = int((sizes * (sizes - 1) // 2).sum())
-        if not groups or not count:
-            raise SurveyError(
-                "svypairwise needs estimates of the same thing in two or more domains. Pass by= to the function that "
-                "made the result, and for a curve choose common points with at=."
-            )
-        if count > _MOST_PAIRS:
-            raise SurveyError(
-                f"{count:,} pairs are over the limit of {_MOST_PAIRS:,}. Ask for fewer domains or points."
-            )
-
-        members = [np.flatnonzero(family == number) for number in range(len(sizes))]
-        first, second = np.hstack([rows[np.array(np.triu_indices(len(rows), 1))] for rows in members])
-        labels = _labels(groups)
-        layout = Layout(
-            source.variables,
-            np.zeros(count, dtype=np.intp),
-            source.variable[first],
-            source.point_name,
-            None if source.points is None else source.points[first],
-            keys={"first": labels[first], "second": labels[second]},
-        )
-        return cls(first, second, layout)
-
-
-def _labels(groups: dict[str, object]) -> pd.Index:
-    """One variable keeps its own labels; those of several are joined by colons, as `svycontrast` names them."""
-    frame = pd.DataFrame(groups)
-    if len(groups) == 1:
-        return pd.Index(frame.iloc[:, 0])
-    return pd.Index([":".join(map(label_text, row)) for row in frame.itertuples(index=False)])
-
-
-# Contrasts: which estimates each names, and its value and slopes.
 
 
 class _Names:
@@ -293,10 +169,8 @@ class _Domains:
         inner = [name for name in frame.columns if name not in outer]
         if not inner or frame.duplicated().any():
             raise SurveyError("by= must leave labels that tell a domain's estimates apart. Name fewer.")
-        domain, name = (
-            frame.groupby(columns, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-            for columns in (outer, inner)
-        )
+        domain = combination_codes(frame, outer)
+        name = combination_codes(frame, inner)
         rows = np.full((domain.max() + 1, name.max() + 1), -1)
         rows[domain, name] = np.arange(len(frame))
         domains = frame.iloc[np.unique(domain, return_index=True)[1]]
@@ -408,41 +282,3 @@ def svycontrast(
     source = record_of(stat, "svycontrast")
     check_choice("method", method, ("delta", "replicates"))
     return Estimates(_contrasted(source, _Domains.read(stat.estimate.index, by), contrasts, method == "replicates"))
-
-
-@public()
-def svypairwise(result: Estimates, *, adjust: Adjustment = "holm") -> Estimates:
-    """The difference between every two domains, the second less the first, with p-values adjusted for their number.
-
-    Parameters
-    ----------
-    result
-        Any result with domains: of means, proportions, quantiles, a CDF at some points, a model and so on.
-    adjust
-        `"holm"` or `"bonferroni"`, which bound the chance of any false finding; `"BH"` (or `"fdr"`), which bounds
-        their expected share; or `"none"`. The pairs of one variable, at one point or category, are one family.
-
-    Returns
-    -------
-    Estimates
-        A row for each pair, labelled `first` and `second`. `to_frame()` adds the t `statistic`, the adjusted
-        `pvalue` and `unadjusted_pvalue`. The limits are those of each pair alone.
-
-    References
-    ----------
-    Holm, S. (1979). A simple sequentially rejective multiple test procedure. *Scandinavian Journal of Statistics*
-    6, 65-70.
-
-    Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate. *JRSS B* 57, 289-300.
-
-    Examples
-    --------
-    >>> from pysvydesign import datasets, svymean, svypairwise
-    >>> means = svymean("~api00", datasets.schools_design(), by="~stype")
-    >>> svypairwise(means).to_frame()[["first", "second", "estimate"]].round(1)
-      first second  estimate
-    0     E      H     -94.5
-    1     E      M     -50.5
-    2     H      M      44.0
-    """
-    return _pairwise_differences(record_of(result, "svypairwise"), adjust)

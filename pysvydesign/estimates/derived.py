@@ -47,6 +47,11 @@ def gradient_matrix(rows: Any, slopes: Any, estimates: int) -> Any:
     return sparse.csr_array((np.concatenate(slopes), np.concatenate(rows), starts), shape=(len(rows), estimates))
 
 
+def difference_gradients(rows: Ints, estimates: int) -> Any:
+    """Of the second of each pair of rows less the first."""
+    return gradient_matrix(rows, np.tile([-1.0, 1.0], (len(rows), 1)), estimates)
+
+
 def derive(
     source: Record,
     title: str,

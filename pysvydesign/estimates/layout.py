@@ -172,6 +172,13 @@ class Context:
         return apart_from(beside, {name: labels.take(domain).array for name, labels in self.domains.items()})
 
 
+def combination_codes(frame: pd.DataFrame, columns: Sequence[str]) -> Ints:
+    """Numbers the combinations of some columns in the order in which they first occur."""
+    if not columns:
+        return np.zeros(len(frame), dtype=np.intp)
+    return frame.groupby(list(columns), sort=False, dropna=False, observed=True).ngroup().to_numpy()
+
+
 def apart_from(taken: Collection[str], labels: dict[str, Any]) -> dict[str, Any]:
     """A user's variable that has the name of another column gets a suffix."""
     renamed = {}
@@ -221,6 +228,11 @@ class Layout:
     def of_grids(cls, variables: list[str], name: str, domains: int, grids: Sequence[Floats]) -> "Layout":
         sizes = [np.full(domains, len(grid)) for grid in grids]
         return cls.of_curves(variables, name, sizes, [np.tile(grid, domains) for grid in grids])
+
+    def take(self, rows: Ints) -> "Layout":
+        points = None if self.points is None else self.points[rows]
+        keys = {name: labels[rows] for name, labels in self.keys.items()}
+        return Layout(self.variables, self.domain[rows], self.variable[rows], self.point_name, points, keys=keys)
 
     def arrange(self, by_variable: Sequence[Any]) -> Any:
         flat = joined([np.ravel(values) for values in by_variable])

@@ -15,7 +15,7 @@ from pysvydesign.distribution.coarsening import TopCodeNote
 from pysvydesign.distribution.quantile_results import QuantileEstimates
 from pysvydesign.estimates.cautions import Cautions
 from pysvydesign.estimates.covariances import Mapped, with_errors
-from pysvydesign.estimates.derived import derive, gradient_matrix, pooled_estimates
+from pysvydesign.estimates.derived import derive, difference_gradients, pooled_estimates
 from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.estimates.layout import Context, Layout
 from pysvydesign.estimates.plot_options import styled
@@ -302,11 +302,11 @@ class IndicatorEstimates(Estimates):
             labels[wave] = [f"{label_text(waves[k - 1])} to {label_text(waves[k])}" for k in position[later]]
             layout = Layout.of_outputs(1, record.layout.variables, np.zeros(len(later), dtype=np.intp))
             estimate = np.diff(record.estimate[rows]).ravel()
-            changed = derive(record, record.title, layout, {}, estimate, _differences(rows, len(places)))
+            changed = derive(record, record.title, layout, {}, estimate, difference_gradients(rows, len(places)))
             parts.append(replace(part, result=Estimates(changed), labels=labels))
             pairs.append(places[rows])
         compared = np.concatenate(pairs)[_Joined(parts).order]
-        gradients = _differences(compared, len(self))
+        gradients = difference_gradients(compared, len(self))
         covariance = _Later(lambda: Mapped(gradients, np.nan_to_num(self.record.vcov()))())
         return IndicatorEstimates(parts, "Change in indicators", covariance), compared
 
@@ -403,8 +403,3 @@ class IndicatorEstimates(Estimates):
             when = f", {waves[0]}" * (len(waves) == 1)
             what = f"{parts[measure].title}: change{when}" + ", percentage points" * parts[measure].is_percent
         return plots.finish(ax, what, "", f"{100 * self._level(level):g}% confidence intervals")
-
-
-def _differences(rows: Ints, estimates: int) -> Any:
-    """The slopes of the second of each pair of rows less the first."""
-    return gradient_matrix(rows, np.tile([-1.0, 1.0], (len(rows), 1)), estimates)

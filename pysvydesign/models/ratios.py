@@ -12,7 +12,6 @@ from pysvydesign.core.errors import SurveyError
 from pysvydesign.estimates import testing
 from pysvydesign.estimates.covariances import Rescaled
 from pysvydesign.estimates.estimates import Estimates
-from pysvydesign.estimates.layout import Layout
 from pysvydesign.estimates.plot_options import styled
 from pysvydesign.estimates.pooling import pool
 from pysvydesign.estimates.record import Reach, Record
@@ -50,14 +49,7 @@ def forest(
     layout = record.layout
     is_slope = np.array([name not in record.context.constants for name in layout.variables])
     rows = np.flatnonzero(is_slope[layout.variable] | (not is_slope.any()))
-    shown = Layout(
-        layout.variables,
-        layout.domain[rows],
-        layout.variable[rows],
-        layout.point_name,
-        None if layout.points is None else layout.points[rows],
-        keys={name: labels[rows] for name, labels in layout.keys.items()},
-    )
+    shown = layout.take(rows)
     shown_limits = (limits[0][rows], limits[1][rows])
     ax = plots.intervals(ax, title, replace(record, layout=shown, estimate=record.estimate[rows]), shown_limits, level)
     ax.axvline(no_effect, color="0.4", linewidth=0.8)
