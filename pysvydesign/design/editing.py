@@ -1,6 +1,7 @@
 """Subsets and new columns."""
 
 import sys
+from collections.abc import Sized
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,12 @@ import pandas as pd
 
 from pysvydesign.core.arrays import Bools, Floats
 from pysvydesign.core.errors import SurveyError, counted
+from pysvydesign.design.column_expressions import by_pandas, by_polars
 from pysvydesign.design.inputs import aligned, is_formula, numbers
 from pysvydesign.design.population import Population
 from pysvydesign.design.state import State
 from pysvydesign.formula import operations
-from pysvydesign.formula.columns import Column, Factor, Number, as_frame, from_series, require_defined, series_of
+from pysvydesign.formula.columns import Column, Factor, Number, as_frame, from_series, require_defined
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.symbol import Symbol, condition_text
 from pysvydesign.formula.terms import Term
@@ -36,23 +38,11 @@ def worked_out(state: State, value: Any) -> Any:
     """What a function, or an expression of pd.col or pl.col, gives on the subset's rows. Anything else stays."""
     polars = sys.modules.get("polars")
     if polars is not None and isinstance(value, polars.Expr):
-        return _by_polars(polars, value, data_of(state))
+        return by_polars(polars, value, data_of(state))
     pandas_expression: Any = getattr(pd.api.typing, "Expression", ())  # pandas 2 has none
     if isinstance(value, pandas_expression):
-        return data_of(state).assign(value=value)["value"]
+        return by_pandas(value, data_of(state))
     return value(data_of(state)) if callable(value) and not isinstance(value, Symbol) else value
-
-
-def _by_polars(polars: Any, expression: Any, data: pd.DataFrame) -> pd.Series:
-    names = data.columns if expression.meta.has_multiple_outputs() else expression.meta.root_names()
-    columns = {"\0row": np.arange(len(data))}  # which gives a constant its length
-    for name in names:
-        series = series_of(data, name)
-        column = polars.from_pandas(series)
-        if column.dtype == polars.Categorical and series.cat.ordered:  # else polars compares by the alphabet
-            column = column.cast(polars.String).cast(polars.Enum(series.cat.categories.tolist()))
-        columns[name] = column
-    return polars.DataFrame(columns).with_columns(value=expression)["value"].to_pandas().set_axis(data.index)
 
 
 def on_all_rows(state: State, values: Any, argument: str) -> pd.Series:
@@ -138,7 +128,7 @@ def assign_column(state: State, name: str, value: Any) -> pd.DataFrame:
             value = pd.array(np.where(column.missing, np.array(None), column.exact).tolist())
         else:
             value = pd.Series(column.values, dtype="boolean").array if column.logical else column.values.copy()
-    elif not pd.api.types.is_scalar(value):
+    elif isinstance(value, Sized) or not pd.api.types.is_scalar(value):  # pandas takes a result for a number
         value = on_all_rows(state, value, f"The new column {name!r}").array.copy()
     # Inserting into a frame of many blocks makes pandas warn, and assigning over a shared column could write to it.
     frame = state.frame

@@ -40,13 +40,14 @@ def aligned(values: Any, index: pd.Index, argument: str) -> pd.Series:
         if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
             raise SurveyError(
                 f"{argument} is a Series whose index does not match the data's. "
-                "Pass its .to_numpy() if the rows are in the same order."
+                "Pass its .to_numpy() if the rows are in the same order, or its .reindex(design.data.index) if it "
+                "has their labels but lacks some rows."
             )
         return values.loc[index]
     if not isinstance(values, pd.Series):
         values = values.to_numpy() if hasattr(values, "to_numpy") and not hasattr(values, "categories") else values
-        if np.ndim(values) != 1 or len(values) != len(index):
-            raise SurveyError(f"{argument} needs one value for each of the {len(index):,} rows.")
+        if not pd.api.types.is_list_like(values) or np.ndim(values) != 1 or len(values) != len(index):
+            raise SurveyError(f"{argument} needs one value for each of the {len(index):,} rows, in a Series or array.")
         values = pd.Series(values, index=index)
     return values
 

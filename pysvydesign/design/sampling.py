@@ -111,7 +111,7 @@ def build_sampling(
 ) -> Sampling:
     scheme = joint_probs if isinstance(joint_probs, str) else None
     approximation = None if scheme == "poisson" else scheme
-    _check_options(joint_probs, fpc, lonely_psu, variance, zero_weights, lonely_domain)
+    _check_options(joint_probs, lonely_psu, variance, zero_weights, lonely_domain)
     check_choice("negative_weights", negative_weights, get_args(NegativeWeights))
     if weights is not None and probs is not None:
         raise SurveyError("Give weights= or probs=, not both: one is the reciprocal of the other.")
@@ -127,6 +127,10 @@ def build_sampling(
     units = read_factors(frame, ids, "ids", "the sampling units")
     groups = read_factors(frame, strata, "strata", "the strata")
     corrections = [] if fpc is None else numbers(fpc, frame, "fpc")
+    if corrections and joint_probs is not None and not approximation:
+        if matrix is None or len(corrections) > 1 or not np.allclose(corrections[0].values, np.diag(matrix), 1e-6, 0):
+            raise SurveyError("joint_probs (R's pps=) already holds the finite population correction. Leave out fpc=.")
+        corrections = []
     if approximation and fpc is None:
         corrections = _chances_without_fpc(frame, probs, given, len(units) or 1)
     is_kept = zero_weights == "keep" and scheme != "poisson"
@@ -178,7 +182,7 @@ def build_sampling(
     return Sampling(design, facts, tuple(notes), kept, labels, matrix, terms, tuple(units), tuple(groups))
 
 
-def _check_options(joint: Any, fpc: Any, lonely: str, form: str, zero_weights: str, lonely_domain: bool) -> None:
+def _check_options(joint: Any, lonely: str, form: str, zero_weights: str, lonely_domain: bool) -> None:
     check_choice("lonely_psu", lonely, get_args(LonelyRule))
     check_choice("variance", form, get_args(PairwiseVariance))
     check_choice("zero_weights", zero_weights, get_args(ZeroWeights))
@@ -186,8 +190,6 @@ def _check_options(joint: Any, fpc: Any, lonely: str, form: str, zero_weights: s
     scheme = joint if isinstance(joint, str) else None
     if scheme is not None:
         check_choice("joint_probs", scheme, ("poisson", *get_args(Approximation)))
-    if joint is not None and fpc is not None and scheme in (None, "poisson"):
-        raise SurveyError("joint_probs already holds the finite population correction. Leave out fpc=.")
     if form == "YG" and (joint is None or scheme in ("poisson", "brewer")):
         raise SurveyError(
             'variance="YG" is for a fixed-size sample with a matrix in joint_probs=, or "overton" or "hartley-rao". '

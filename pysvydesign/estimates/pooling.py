@@ -416,9 +416,10 @@ def pool(records: Sequence[Record], *, keys_are_cells: bool = False) -> Record:
     df = errors.df(complete_df)
     n = aligned.typical([record.n for record in records]).round().astype(int)
 
+    is_lost = np.isnan(estimate) & ~(np.isnan(estimates).all(axis=0) & first.context.gaps_explained)
     context = _context(records, aligned, df, n).doubting(
         "Not every imputation has an estimate in {}, so the pooled one is NaN. Merge it with another domain.",
-        np.unique(aligned.domain[np.isnan(estimate)]),
+        np.unique(aligned.domain[is_lost]),
     )
     scale = np.empty(len(estimate), dtype="<U6")
     for record, position in zip(records, aligned.positions, strict=True):

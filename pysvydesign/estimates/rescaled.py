@@ -1,9 +1,9 @@
 """A result in other units, or with rows for domains that have no sample. Its limits and tests are its source's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from pysvydesign.estimates.record import Reach, Record, Sides
 from pysvydesign.report.exportable import Thresholds
 from pysvydesign.variance.contract import Covariance
 from pysvydesign.variance.intervals import Shape
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_ROWS = 5_000_000
 
@@ -152,14 +155,40 @@ class _Rescaled(Estimates):
         return frame.join(others.reindex(rows).set_axis(frame.index))
 
 
+@runtime_checkable
+class _Curves(Protocol):
+    def band(self, level: float | None = None, **options: Any) -> pd.DataFrame: ...
+
+
+class _RescaledCurves(_Rescaled):
+    def band(self, level: float | None = None, **options: object) -> pd.DataFrame:
+        """The original's simultaneous band, in these units. It takes the same options."""
+        assert isinstance(self._source, _Curves)
+        band = self._source.band(level, **options)
+        lower, upper = self._picks.by_side(*(self._picks.signed(band[side].to_numpy()) for side in ("lower", "upper")))
+        return band.assign(estimate=self.record.estimate, lower=lower, upper=upper)
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """The original's figure, in these units. It takes the same options, and returns the Axes."""
+        from pysvydesign.estimates.plots.style import Drawing
+
+        drawing = Drawing(ax)
+        ax = self._source.plot(ax, **options)
+        drawing.multiply(ax, self._picks.factors[0])
+        return ax
+
+
 def times(result: Estimates, factor: float) -> Estimates:
     if check_number("A result's factor", factor) == 0:
         raise SurveyError("A result cannot be multiplied by zero, which would leave it no limits or tests.")
     source = result.record
     picks = _Picks(np.arange(len(result)), np.full(len(result), float(factor)))
-    record = picks.record(source, source.context.noting(f"Estimates are multiplied by {factor:g}."), source.layout)
+    record = picks.record(
+        source, source.context.noting(f"The original estimates were multiplied by {factor:g}."), source.layout
+    )
     scale = np.where((source.scales == "signed") | (factor < 0), "signed", "amount")
-    return _Rescaled(replace(record, scale=scale), result, picks, partial(times, factor=factor))
+    kind = _RescaledCurves if isinstance(result, _Curves) else _Rescaled
+    return kind(replace(record, scale=scale), result, picks, partial(times, factor=factor))
 
 
 def every_level(context: Context) -> dict[str, pd.Index]:
@@ -171,12 +200,18 @@ def every_level(context: Context) -> dict[str, pd.Index]:
     }
 
 
-def with_empty_domains(result: Estimates) -> Estimates:
-    """Every combination of levels is a domain. One without a sample has the first one's rows, as NaN."""
+def with_empty_domains(result: Estimates, sampled: Mapping[str, pd.Index]) -> Estimates:
+    """Every combination of levels is a domain. One without a sample has the first one's rows, as NaN.
+
+    `sampled` has each variable's values, those included whose rows all lack another variable.
+    """
     source = result.record
     context = source.context
     layout = source.layout
     levels = every_level(context)
+    for name in levels.keys() & sampled.keys():
+        if context.levels.get(name) is None:
+            levels[name] = levels[name].union(sampled[name])
     sizes = np.bincount(layout.domain)
     if np.prod([float(len(labels)) for labels in levels.values()]) * sizes[0] > _MOST_ROWS:
         raise SurveyError(f"With its empty groups the result would pass {_MOST_ROWS:,} rows. Leave them out.")
@@ -205,4 +240,4 @@ def with_empty_domains(result: Estimates) -> Estimates:
         keys={name: labels[rows] for name, labels in layout.keys.items()},
     )
     record = picks.record(source, context, layout)
-    return _Rescaled(record, result, picks, with_empty_domains)
+    return _Rescaled(record, result, picks, partial(with_empty_domains, sampled=sampled))

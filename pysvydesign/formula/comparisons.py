@@ -1,7 +1,9 @@
 """Comparisons and %in%, of numbers, categories and dates."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +28,17 @@ TESTS: dict[str, Callable[[Any, Any], Any]] = {
     ">=": operator.ge,
 }
 _MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_ON_OTHER_ROWS = ContextVar("on_other_rows", default=False)
+
+
+@contextmanager
+def on_other_rows() -> Iterator[None]:
+    """For terms that were checked on the fitted rows. Rows to predict at need not have every value."""
+    token = _ON_OTHER_ROWS.set(True)
+    try:
+        yield
+    finally:
+        _ON_OTHER_ROWS.reset(token)
 
 
 def compare(sign: str, left: Column, right: Column) -> Number:
@@ -146,7 +159,7 @@ def match_labels(factor: Factor, options: Column, *, must_occur: bool = True, ro
         wanted = [None if item is None else r_text(item) for item in wanted]
     known = set(held)
     for item in wanted:
-        if must_occur and item is not None and item not in known:
+        if must_occur and item is not None and item not in known and not _ON_OTHER_ROWS.get():
             shown = repr(item) if isinstance(options, Factor) else r_text(item)
             warn(f"{factor.name!r} never takes the value {shown}.{suggestion(item, factor.labels)}")
     first = {item: position for position, item in reversed(list(enumerate(wanted)))}

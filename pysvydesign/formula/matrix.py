@@ -12,6 +12,7 @@ import pandas as pd
 from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.core.errors import SurveyError, listing
 from pysvydesign.formula.columns import Basis, Column, Number, as_factor, as_number, cross, require_complete
+from pysvydesign.formula.comparisons import on_other_rows
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.labels import label_text
 from pysvydesign.formula.syntax import names_in
@@ -269,6 +270,7 @@ class Predictors:
     strata: tuple[Term, ...] = ()
     stratum_names: tuple[str, ...] = ("",)
 
+    @on_other_rows()
     def _read(self, frame: pd.DataFrame, where: str) -> tuple[Sequence[Column], Sequence[Column], Sequence[Column]]:
         evaluator = Evaluator(frame, where)
         offsets = [evaluator.column(term) for term in self.offsets]

@@ -252,7 +252,7 @@ def parse(formula: FormulaLike, columns: Collection[str], argument: str = "formu
         return Formula((Term.column(formula),)) if formula in columns else _parse_text(formula, columns)
     if isinstance(formula, int) and formula in (-2, -1, 0, 1):  # Python has made ~1 into -2 and ~0 into -1
         return Formula((), intercept=formula in (-2, 1))
-    if hasattr(formula, "__len__") and not isinstance(formula, dict):
+    if hasattr(type(formula), "__len__") and not isinstance(formula, dict):
         items = list(formula)  # type: ignore[arg-type]
         if all(isinstance(item, str | Symbol) for item in items):
             return Formula(tuple(dict.fromkeys(term for item in items for term in one_sided(item, columns, argument))))

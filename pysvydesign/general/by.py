@@ -148,7 +148,9 @@ def svyby(
             return result
         if not isinstance(result, Estimates) or not result.record.context.domains:
             raise SurveyError("drop_empty_groups=False needs estimates by domain, such as svymean gives.")
-        return with_empty_domains(result)
+        state = state_of(design)
+        each = [select(state, [], [term.quoted], True).domains for term in one_sided(by, state.frame.columns, "by")]
+        return with_empty_domains(result, {name: labels for domains in each for name, labels in domains.items()})
     _add_vartypes(None, vartype)
     na_rm = options.get("na_rm") is None or bool(options["na_rm"])
     return _stacked_by_subset(

@@ -72,6 +72,9 @@ def _akaike_table(fits: Sequence[Fit], cost: float) -> pd.DataFrame:
     for other in fits[1:]:
         _require_comparable(fits[0], other, "AIC")
     names = pd.Index([_right_side(fit) for fit in fits], name="model")
+    if not names.is_unique:
+        kinds = [fit.kind.facts.get("Family", fit.kind.title) for fit in fits]
+        names = pd.Index([f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)], name="model")
     return pd.DataFrame([term_tests.akaike(fit, cost) for fit in fits], index=names)
 
 

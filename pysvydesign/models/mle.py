@@ -172,6 +172,7 @@ def svymle(
     slopes = None if gradient is None else partial(_evaluated, gradient, True, names)
     given = GivenFunctions(loglike, partial(_evaluated, loglike, False, names), slopes)
     y = values[0] if len(values) == 1 else np.column_stack(values)
+    _require_logarithm(given, y, len(names))
     kind = Kind(
         title="Maximum pseudo-likelihood",
         facts={"Parameters": ", ".join(names)},
@@ -193,6 +194,25 @@ def svymle(
                 "upper. Start elsewhere, or fix the parameter at its bound with an offset."
             )
     return result_of(fit, LikelihoodEstimates)
+
+
+@np.errstate(all="ignore")
+def _require_logarithm(given: GivenFunctions, y: Floats, parameters: int) -> None:
+    """A log-likelihood falls below zero where the first parameter is far from the data. A density never does."""
+    far = 1e3 * (1 + np.abs(y).max())
+    values = np.ones((parameters, len(y)))
+    is_positive = False
+    for first in (0.5, y.mean(), 10, -10, far, -far):
+        values[0] = first
+        heights = given.height(y, values)
+        if (heights < 0).any():
+            return
+        is_positive |= bool((heights > 0).any())
+    if is_positive:
+        raise SurveyError(
+            "loglike is never negative, so it is a density or a loss. Give the logarithm of the density, such as "
+            "scipy.stats.norm.logpdf in place of pdf."
+        )
 
 
 def _evaluated(function: Callable[..., Any], is_gradient: bool, names: list[str], y: Floats, values: Floats) -> Floats:

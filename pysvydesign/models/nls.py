@@ -100,6 +100,8 @@ def svynls(
         raise SurveyError(f"{unknown[0]!r} is neither a column nor a parameter. Give each parameter a value in start.")
     if unused := [name for name in names if name not in used]:
         raise SurveyError(f"start names {unused[0]!r}, which is not on the right of the formula.")
+    if hiding := [name for name in names if name in state.frame.columns]:
+        raise SurveyError(f"start names {hiding[0]!r}, which is a column too. Give the parameter another name.")
     curve = MeanCurve(right, names)
 
     read = ModelFormula(state, Term.of(left), Formula(tuple(map(Term.of, curve.inputs))))

@@ -222,6 +222,8 @@ class GivenLikelihood(RowLikelihood):
         self.y = y[rows]
         self.distribution = given.source
         self._given = given
+        if given.slopes is not None:
+            self.advice = f"Try without gradient=, which may be wrong away from the start. {self.advice}"
         self._steps = np.full(len(self.spans), 1e-4)
 
     def starts(self, weights: Floats) -> list[Floats]:

@@ -1,6 +1,7 @@
 """Cronbach's alpha and Cohen's kappa."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -75,6 +76,15 @@ def _kappa_limits(evidence: Evidence) -> tuple[Floats, Floats]:
     unseen = -np.log(0.5 - evidence.level / 2) * evidence.shape.one_row
     lower = np.minimum(lower, np.maximum(evidence.estimate - unseen, -1))
     return np.minimum(lower, evidence.estimate), np.minimum(upper, 1)
+
+
+def on_the_scale(rater: Factor, weights: KappaWeights | None) -> Factor:
+    """The likes of "Refused" are at no distance from an answer, unless a frame of credits names them."""
+    if weights is None or file_codes(rater.labels) is None:
+        return rater
+    named = weights.index if isinstance(weights, pd.DataFrame) else ()
+    kept = np.array([not label.means_missing or label in named for label in rater.labels])
+    return replace(rater, codes=rater.by_row(np.where(kept, np.cumsum(kept) - 1, -1), -1), labels=rater.labels[kept])
 
 
 def _ratings(first: Factor, second: Factor) -> pd.Index:

@@ -12,10 +12,16 @@ from pysvydesign.estimates.estimates import Estimates
 from pysvydesign.formula.columns import Column
 from pysvydesign.formula.matrix import columns_read, parts_of
 from pysvydesign.formula.terms import FormulaLike, parse, some_terms, variable_names
-from pysvydesign.multivariate.agreement import KappaWeights, alpha_of, kappa_of
+from pysvydesign.multivariate.agreement import KappaWeights, alpha_of, kappa_of, on_the_scale
 from pysvydesign.multivariate.components import ComponentEstimates, Eigenanalysis
 from pysvydesign.multivariate.loglinear import CellShares, LoglinearEstimates, TableFit
 from pysvydesign.tables.crossing import Crossed
+
+
+def _items(state: State, formula: FormulaLike) -> Sequence[Column]:
+    if crossed := [term.name for term in some_terms(formula, state.frame.columns) if len(term.split()) > 1]:
+        raise SurveyError(f"{crossed[0]} is an interaction. Join the variables with +, or write a product in I().")
+    return read_numbers(state, formula)
 
 
 def _complete_rows(state: State, columns: Sequence[Column], by: FormulaLike | None, na_rm: bool | None) -> Selection:
@@ -132,7 +138,7 @@ def svyprcomp(
     if tol is not None and tol != 0:
         check_number("tol", tol, above=0, below=1)
     state = state_of(design).inferring(inference)
-    found = Eigenanalysis(state, _complete_rows(state, read_numbers(state, formula), by, na_rm), center, scale, tol)
+    found = Eigenanalysis(state, _complete_rows(state, _items(state, formula), by, na_rm), center, scale, tol)
     return ComponentEstimates(found, some_terms(formula, state.frame.columns))
 
 
@@ -178,7 +184,7 @@ def svycralpha(
     0.99
     """
     state = state_of(design).inferring(inference)
-    return alpha_of(state, _complete_rows(state, read_numbers(state, formula), by, na_rm))
+    return alpha_of(state, _complete_rows(state, _items(state, formula), by, na_rm))
 
 
 @public()
@@ -205,7 +211,7 @@ def svykappa(
     weights
         Partial credit for a near miss. `"linear"` and `"quadratic"` go by the distance between two numbers, or
         between two levels of a categorical. A square frame or array gives each pair's credit, from 0 to 1, with the
-        first rating down its side.
+        first rating down its side. With weights, a file's codes such as "Refused" are missing.
     by, na_rm, inference, subset, level, df
         As in `svymean`.
 
@@ -226,7 +232,7 @@ def svykappa(
     True
     """
     state = state_of(design).inferring(inference)
-    raters = [state.evaluator.factor(term) for term in some_terms(formula, state.frame.columns)]
+    raters = [on_the_scale(state.evaluator.factor(term), weights) for term in some_terms(formula, state.frame.columns)]
     if len(raters) != 2:
         raise SurveyError('svykappa compares two ratings, as in "~first + second".')
     return kappa_of(state, _complete_rows(state, raters, by, na_rm), weights)

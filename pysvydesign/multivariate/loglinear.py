@@ -107,7 +107,8 @@ def _model_matrix(formula: Formula, cells: pd.DataFrame) -> tuple[Floats, list[s
             "design.assign(), and call svyloglin again."
         ) from error
     for column in columns:
-        require_complete(column, "in the model's table", "Make it a column with design.assign().")
+        remedy = "Each row is a cell: leave out those without a score, such as refusals, with subset=."
+        require_complete(column, "in the model's table", remedy)
     matrix = ModelMatrix.fit(formula, columns)
     blocks = []
     names: list[str] = []

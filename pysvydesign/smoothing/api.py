@@ -10,7 +10,7 @@ from scipy import special
 from pysvydesign.calls.measuring import context_of, covariance_of, span_text
 from pysvydesign.calls.public import public
 from pysvydesign.core.arrays import Bools, Floats, Ints, Numbers, Seed
-from pysvydesign.core.errors import SurveyError, check_choice, check_count, check_number
+from pysvydesign.core.errors import SurveyError, check_choice, check_count, check_number, listing
 from pysvydesign.density.api import svydensity
 from pysvydesign.density.results import DensityEstimates
 from pysvydesign.design.options import Condition, Inference
@@ -85,13 +85,13 @@ class SmoothEstimates(BandedEstimates):
         record = self.record
         names = record.layout.variables
         name = names[0] if which is None and len(names) == 1 else which
+        if name is None:
+            raise SurveyError(f"There are curves along {listing(names)}. Choose one, as in which={names[0]!r}.")
         check_choice("which", name, names)
         is_drawn = record.layout.variable == names.index(str(name))
         drawn = replace(record, estimate=np.where(is_drawn, record.estimate, np.nan))
         ax = plots.lines(ax, drawn, self._shaded_limits(level, band, rng))
-        context = record.context
-        height = f"{record.title} of {context.label(context.facts['Response'])}"
-        return plots.finish(ax, context.label(str(name)), height, plots.shading(level, band))
+        return plots.finish(ax, record.context.label(str(name)), record.title, plots.shading(level, band))
 
 
 @dataclass(frozen=True)
@@ -147,12 +147,18 @@ class _SmoothCall:
         context = self._explained(context, smoothers[0], points, name, needs)
         layout = Layout.of_grids([name], "at", scope.count, [points])
         title = "Smoothed mean" if self.share is None else f"Smoothed {self.share:g} quantile"
+        title += f" of {context.label(response)}"
         is_share = self.share is None and bool(((y == 0) | (y == 1)).all())
         record = _measured(title, context, layout, smoothers[0], is_share, False)
+        bounds = (0.0, 1.0) if is_share else None if self.share is None else _quantile_bounds(every, points, self.share)
+        record = replace(record, bounds=bounds)
         if state.robust:
             flexible = "a local parabola" if self.share is None else "a spline with twice the pieces"
             context = context.stating({"Known as": flexible})
-            record = record.resting_on(_measured(title, context, layout, smoothers[1], is_share, True))
+            reference = _measured(title, context, layout, smoothers[1], is_share, True)
+            if bounds is not None:
+                reference = replace(reference, estimate=np.clip(reference.estimate, *bounds), bounds=bounds)
+            record = record.resting_on(reference)
         return SmoothEstimates(explaining_gaps(record, None))
 
     def _explained(self, context: Context, smoother: SmoothCurves, points: Floats, name: str, needs: str) -> Context:
@@ -186,13 +192,28 @@ class _SmoothCall:
         return context
 
 
+def _quantile_bounds(clouds: Sequence[Cloud], points: Floats, share: float) -> tuple[Floats, Floats]:
+    """The range of y, where each side of a point has rows enough that ten should pass the quantile.
+
+    Nearer the ends of x, a trend can carry the quantile beyond every sampled value, so only an amount's sign is kept.
+    """
+    least, most = np.full((2, len(clouds), len(points)), [[[-np.inf]], [[np.inf]]])
+    for domain, cloud in enumerate(clouds):
+        if len(cloud.y):
+            beside = np.minimum(cloud.x.searchsorted(points, "right"), len(cloud.x) - cloud.x.searchsorted(points))
+            is_inside = beside * cloud.size / len(cloud.x) * min(share, 1 - share) >= FEWEST_ROWS
+            least[domain] = np.where(is_inside, cloud.y.min(), 0 if cloud.y.min() >= 0 else -np.inf)
+            most[domain, is_inside] = cloud.y.max()
+    return least.ravel(), most.ravel()
+
+
 def _measured(
     title: str, context: Context, layout: Layout, smoother: SmoothCurves, is_share: bool, is_robust: bool
 ) -> Record:
     scope = smoother.scope
     measured = scope.measure(smoother)
     known = smoother.known.ravel()
-    estimate = np.where(known, measured.estimate, np.nan)
+    estimate = np.where(known, np.clip(measured.estimate, 0, 1) if is_share else measured.estimate, np.nan)
     se = np.where(known, np.sqrt(measured.variance), np.nan)
     covariance = measured.covariance if context.is_part else covariance_of(measured)
     record = Record(title, context, layout, estimate, se, covariance, influence=RowInfluence.of(scope, smoother))

@@ -70,15 +70,18 @@ class SurvregEstimates(LikelihoodEstimates):
         newdata: Data | None = None,
         *,
         type: Literal["response", "lp", "link", "linear", "quantile", "uquantile"] = "response",
-        p: Numbers = (0.1, 0.9),
+        p: Numbers | None = None,
     ) -> Estimates:
         """For each row of `newdata`: the location as a time, as in R, or on the model's scale (`"lp"`).
 
-        `"quantile"` gives the times by which the shares `p` have had the event, and `"uquantile"` those on the model's
-        scale. A Weibull model's location is neither its mean nor its median: for that, pass `type="quantile", p=0.5`.
+        `"quantile"` gives the times by which the shares `p` (by default 0.1 and 0.9) have had the event, and
+        `"uquantile"` those on the model's scale. A Weibull model's location is neither its mean nor its median: for
+        that, pass `type="quantile", p=0.5`.
         """
         check_choice("type", type, ("response", "lp", "link", "linear", "quantile", "uquantile"))
-        shares = np.array(Points.read(p, "p").given)
+        if p is not None and not type.endswith("quantile"):
+            raise SurveyError('p= is for quantiles. Pass type="quantile" too.')
+        shares = np.array(Points.read((0.1, 0.9) if p is None else p, "p").given)
         if shares.min() <= 0 or shares.max() >= 1:
             raise SurveyError("p must lie strictly between 0 and 1. Write the median as 0.5.")
 

@@ -202,7 +202,6 @@ def test_a_domain_is_its_subset(case, kind):
 
 
 @pytest.mark.parametrize("case", EACH)
-@pytest.mark.filterwarnings("ignore:'stype' never takes")
 def test_it_predicts_tabulates_and_pools(case):
     fit = CALLS[case](schools())
     rows = sv.datasets.load("apiclus1")

@@ -8,10 +8,10 @@ from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.patches import Patch, Rectangle, StepPatch
 
 from pysvydesign.core.errors import SurveyError
-from pysvydesign.estimates.plots.axes import as_text, set_caption, show_legend
+from pysvydesign.estimates.plots.axes import as_text, set_caption, show_legend, tidy_ticks
 
 _OF_PATCHES = ("alpha", "color", "linestyle", "linewidth", "zorder")
 _ABOUT_INTERVALS = re.compile(
@@ -69,6 +69,31 @@ class Drawing:
         if label is not None or (box is not None and style):
             handles = [artist for artist in (*ax.lines, *ax.patches, *ax.containers) if _has_label(artist)]
             show_legend(ax, handles, "" if box is None else box.get_title().get_text())
+
+    def multiply(self, ax: Axes, factor: float) -> None:
+        """Changes the units of the estimates, which run across a chart whose rows run down."""
+        is_sideways = ax.yaxis_inverted()
+        factors = np.array([factor, 1] if is_sideways else [1, factor])
+        reached = [self._extent]
+        for artist in set(ax.get_children()) - self._earlier:
+            if isinstance(artist, Line2D) and artist.get_transform() is ax.transData:
+                reached.append(np.asarray(artist.get_xydata()) * factors)
+                artist.set_data(*reached[-1].T)
+            elif isinstance(artist, LineCollection | PolyCollection):
+                for path in artist.get_paths():
+                    reached.append(np.asarray(path.vertices) * factors)
+                    path.vertices = reached[-1]
+            elif isinstance(artist, StepPatch):
+                artist.set_data(artist.get_data().values * factor)
+                reached.append(np.asarray(artist.get_path().vertices))
+            elif isinstance(artist, Rectangle) and artist is not ax.patch:
+                artist.set_height(artist.get_height() * factor)
+                reached.append(artist.get_bbox().get_points())
+        ax.dataLim.update_from_data_xy(np.vstack(reached), ignore=True)
+        ax.autoscale(axis="x" if is_sideways else "y")
+        axis = ax.xaxis if is_sideways else ax.yaxis
+        axis.set_label_text(f"{axis.get_label_text()} × {factor:g}")
+        tidy_ticks(ax)
 
     def _remove(self, ax: Axes, spans: list[Any]) -> None:
         for span in spans:
