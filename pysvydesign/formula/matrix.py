@@ -74,6 +74,7 @@ class ModelMatrix:
         firsts = {parts[part].name: labels[0] for part in reduced if (labels := self.levels[part]) is not None}
         return ", ".join(f"{name} = {label_text(label)}" for name, label in firsts.items())
 
+    @on_other_rows()
     def columns(self, frame: pd.DataFrame, where: str) -> list[Column]:
         """The formula's parts in other data, with the knots, centres and breaks of the fit."""
         return [Evaluator(frame, where).regressor(part) for part in parts_of(self.formula)]

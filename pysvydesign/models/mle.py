@@ -202,7 +202,7 @@ def _require_logarithm(given: GivenFunctions, y: Floats, parameters: int) -> Non
     far = 1e3 * (1 + np.abs(y).max())
     values = np.ones((parameters, len(y)))
     is_positive = False
-    for first in (0.5, y.mean(), 10, -10, far, -far):
+    for first in (0.5, y.mean(), y.flat[0], 10, -10, far, -far):
         values[0] = first
         heights = given.height(y, values)
         if (heights < 0).any():

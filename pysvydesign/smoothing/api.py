@@ -109,7 +109,10 @@ class _SmoothCall:
             return [LocalFit(binned, degree) for degree in (1, 2)[: 1 + is_robust]]
         pieces = self.pieces or default_pieces(cloud, self.share)
         try:
-            return [QuantileSpline(cloud, points, self.share, pieces * times) for times in (1, 2)[: 1 + is_robust]]
+            return [
+                QuantileSpline(cloud, points, self.share, pieces * times, times > 1)
+                for times in (1, 2)[: 1 + is_robust]
+            ]
         except (FitFailure, np.linalg.LinAlgError) as error:
             raise SurveyError(
                 "The quantile's spline cannot be fitted. It needs weights that are not negative, as "

@@ -251,12 +251,32 @@ class LocalFit(DomainCurve):
         return self.binned.nearest, np.einsum("kp,kbp->bp", inverse[0], kernels[: self.terms])
 
 
+class _SteadyRegression(QuantileRegression):
+    """With the density at the quantile averaged along x. A short piece sees too few rows near it to find its own."""
+
+    def __init__(self, rows: Covariates, cloud: Cloud, share: float) -> None:
+        super().__init__(rows, cloud.y, np.array([share]))
+        x = cloud.x
+        reach = int(FEWEST_ROWS / min(share, 1 - share) * len(x) / cloud.size)
+        middle = (x.searchsorted(x) + x.searchsorted(x, "right")) // 2  # tied rows go together
+        self._starts = x.searchsorted(x[np.maximum(middle - reach, 0)])
+        self._stops = x.searchsorted(x[np.minimum(middle + reach, len(x) - 1)], "right")
+
+    def _sensitivity(self, counted: Floats, weights: Floats, density: Floats) -> Floats:
+        running = np.pad(np.cumsum([counted * density, weights], axis=1), ((0, 0), (1, 0)))
+        seen, whole = running[:, self._stops] - running[:, self._starts]
+        return super()._sensitivity(weights, weights, seen / whole)
+
+
 class QuantileSpline(DomainCurve):
     """Quantile regression on a cubic spline with knots at quantiles of x. Its totals are of influence values."""
 
-    def __init__(self, cloud: Cloud, points: Floats, share: float, pieces: int) -> None:
+    def __init__(self, cloud: Cloud, points: Floats, share: float, pieces: int, is_steady: bool = False) -> None:
         splines = _splines(cloud, pieces)
-        model = QuantileRegression(Covariates(splines(cloud.x), np.zeros(len(cloud.x))), cloud.y, np.array([share]))
+        rows = Covariates(splines(cloud.x), np.zeros(len(cloud.x)))
+        model = (
+            _SteadyRegression(rows, cloud, share) if is_steady else QuantileRegression(rows, cloud.y, np.array([share]))
+        )
         self.coefficients = model.fit(cloud.weights)
         self.caution = model.caution(self.coefficients, cloud.weights)
         inverse, scores = model.sandwich(self.coefficients, cloud.weights)

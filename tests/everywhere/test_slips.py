@@ -106,6 +106,20 @@ def test_smooth_curves_stay_within_reach(design, inference):
     assert median["upper"][median["at"].between(20, 80)].max() <= design.data["ell"].max()
 
 
+def test_an_extreme_quantiles_limits_have_a_steady_width():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.integers(20, 80, 1500), "y": rng.normal(size=1500), "w": rng.uniform(1, 4, 1500)})
+    curve, backwards = (
+        sv.svysmooth("y ~ x", sv.svydesign(weights="~w", data=each), "quantreg", quantile=0.95, df=8, at=range(25, 75))
+        for each in (rows, rows[::-1])
+    )
+    assert_allclose(curve.record.reference.se, backwards.record.reference.se, 1e-6)
+    limits = curve.confint().to_numpy()
+    widths = np.diff(limits)
+    assert widths.max() < 5 * widths.min()
+    assert ((limits[:, 0] < stats.norm.ppf(0.95)) & (stats.norm.ppf(0.95) < limits[:, 1])).mean() > 0.85
+
+
 def test_a_term_is_not_doubted_on_rows_that_lack_its_value(design):
     fit = sv.svyglm("api00 ~ I(kind == 'E')", design)
     intercept, slope = fit.estimate
