@@ -23,7 +23,7 @@ def _comparison(name: str, is_of_order: bool = True) -> Callable[..., Any]:
             if isinstance(side, pd.Series) and options.get("fill_value") is None:
                 found[side.isna()] = pd.NA
             if is_of_order and _is_labelled(side):
-                found[side.isin([label for label in side.dtype.categories if label.means_missing])] = pd.NA
+                found[side.isin([label for label in side.cat.categories if label.means_missing])] = pd.NA
         return found
 
     return compare

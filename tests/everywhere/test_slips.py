@@ -107,17 +107,21 @@ def test_smooth_curves_stay_within_reach(design, inference):
 
 
 def test_an_extreme_quantiles_limits_have_a_steady_width():
+    """The true error is nearly the same all along x, so few widths should be twice or half the usual one."""
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame({"x": rng.integers(20, 80, 1500), "y": rng.normal(size=1500), "w": rng.uniform(1, 4, 1500)})
-    curve, backwards = (
-        sv.svysmooth("y ~ x", sv.svydesign(weights="~w", data=each), "quantreg", quantile=0.95, df=8, at=range(25, 75))
-        for each in (rows, rows[::-1])
-    )
-    assert_allclose(curve.record.reference.se, backwards.record.reference.se, 1e-6)
-    limits = curve.confint().to_numpy()
-    widths = np.diff(limits)
-    assert widths.max() < 5 * widths.min()
-    assert ((limits[:, 0] < stats.norm.ppf(0.95)) & (stats.norm.ppf(0.95) < limits[:, 1])).mean() > 0.85
+
+    def curve(rows):
+        design = sv.svydesign(weights="~w", data=rows)
+        return sv.svysmooth("y ~ x", design, "quantreg", quantile=0.95, df=8, at=range(25, 75))
+
+    limits = []
+    for _ in range(20):
+        rows = pd.DataFrame({"x": rng.integers(20, 80, 900), "y": rng.normal(size=900), "w": rng.uniform(1, 4, 900)})
+        limits.append(curve(rows).confint().to_numpy())
+    lower, upper = np.vstack(limits).T
+    assert np.log(upper - lower).std() < np.log(2) / 2
+    assert ((lower < stats.norm.ppf(0.95)) & (stats.norm.ppf(0.95) < upper)).mean() > 0.9
+    assert_allclose(curve(rows).record.reference.se, curve(rows[::-1]).record.reference.se, 1e-6)
 
 
 def test_a_term_is_not_doubted_on_rows_that_lack_its_value(design):

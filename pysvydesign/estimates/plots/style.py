@@ -84,7 +84,7 @@ class Drawing:
                     reached.append(np.asarray(path.vertices) * factors)
                     path.vertices = reached[-1]
             elif isinstance(artist, StepPatch):
-                artist.set_data(artist.get_data().values * factor)
+                artist.set_data(artist.get_data()[0] * factor)
                 reached.append(np.asarray(artist.get_path().vertices))
             elif isinstance(artist, Rectangle) and artist is not ax.patch:
                 artist.set_height(artist.get_height() * factor)
