@@ -157,20 +157,15 @@ class DensityFitter:
 
     def _samples(self, steps: Steps, positions: Floats) -> list[Sample | None]:
         """None for a domain with fewer than two distinct values."""
-        profiles: list[Profile | None] = []
-        heapings = []
-        for domain in range(self.scope.count):
-            span = steps.own(domain)
-            profile = Profile(self.axis.forward(steps.values[span]), steps.shares[span], self.axis.bounds)
-            usable = steps.sizes[domain] > 1 and profile.scale > 0
-            profiles.append(profile if usable else None)
-            heapings.append(self._heaping(steps, span) if usable else Heaping())
+        profiles = windows.profiles_of(steps, self.axis)
         effects = np.full(self.scope.count, self.design_effect)
         if self.design_effect is None:
             effects = windows.pilot_design_effects(self.scope, positions, profiles)
         return [
-            None if profile is None else Sample(profile, int(rows), float(effect), heaping)
-            for profile, rows, effect, heaping in zip(profiles, self.scope.respondents, effects, heapings, strict=True)
+            profile and Sample(profile, int(rows), float(effect), self._heaping(steps, steps.own(domain)))
+            for domain, (profile, rows, effect) in enumerate(
+                zip(profiles, self.scope.respondents, effects, strict=True)
+            )
         ]
 
     def _heaping(self, steps: Steps, span: slice) -> Heaping:

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from pysvydesign.core.arrays import Floats, Ints, divide
+from pysvydesign.density.base import Axis
 from pysvydesign.density.binned import bin_shares
-from pysvydesign.distribution.curve import bins_of
+from pysvydesign.distribution.curve import Steps, bins_of
 from pysvydesign.distribution.kernels import GAUSSIAN, Bounds, Kernel
 from pysvydesign.variance.contract import Scope
 
@@ -190,6 +191,16 @@ def smoothed_width_for(sample: Sample, rule: str) -> float:
 def bin_design_effects(shares: Floats, variances: Floats, rows: Floats) -> Floats:
     """n v / (p (1 - p)); NaN for a bin that is empty or holds everything."""
     return divide(rows * variances, np.where(shares < 1 - 1e-12, shares * (1 - shares), 0))
+
+
+def profiles_of(steps: Steps, axis: Axis) -> list[Profile | None]:
+    """None for a domain with fewer than two distinct values."""
+    profiles: list[Profile | None] = []
+    for domain, size in enumerate(steps.sizes):
+        span = steps.own(domain)
+        profile = Profile(axis.forward(steps.values[span]), steps.shares[span], axis.bounds)
+        profiles.append(profile if size > 1 and profile.scale > 0 else None)
+    return profiles
 
 
 def pilot_edges(profiles: list[Profile | None]) -> Floats:

@@ -13,7 +13,7 @@ from pysvydesign.core.arrays import Floats
 from pysvydesign.core.errors import check_choice, check_count, without_warnings
 from pysvydesign.density import inputs
 from pysvydesign.density.base import Axis
-from pysvydesign.density.windows import Profile, pilot_edges
+from pysvydesign.density.windows import pilot_edges, profiles_of
 from pysvydesign.design.selection import read_numbers, select
 from pysvydesign.distribution.curve import Steps
 from pysvydesign.distribution.quantile_results import quantile_estimates, read_shares
@@ -143,12 +143,7 @@ def _between(value: Value, edges: Floats) -> Binned:
 
 def _pilot_bin(narrower: Narrower, steps: Steps, axis: Axis) -> Any:
     """Each row's bin among those over which its domain's design effect is averaged."""
-    profiles: list[Profile | None] = []
-    for domain, size in enumerate(steps.sizes):
-        span = steps.own(domain)
-        profile = Profile(axis.forward(steps.values[span]), steps.shares[span], axis.bounds)
-        profiles.append(profile if size > 1 and profile.scale > 0 else None)
-    edges = pilot_edges(profiles)
+    edges = pilot_edges(profiles_of(steps, axis))
     widths = edges[:, 1] - edges[:, 0]
     scales = np.divide(1, widths, out=np.ones(len(widths)), where=widths > 0)
     # A row that lacks a value has 0 for it.

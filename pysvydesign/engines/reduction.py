@@ -10,7 +10,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from pysvydesign.core.arrays import Floats, Ints
+from pysvydesign.core.arrays import Floats, Ints, membership
 from pysvydesign.core.errors import SurveyError, without_warnings
 from pysvydesign.design.state import State
 from pysvydesign.design.survey_design import SurveyDesign, state_of
@@ -96,8 +96,8 @@ class _Merging:
         from scipy import sparse
 
         rows = len(self.cell)
-        membership = sparse.csr_array((np.ones(rows), (self.cell, np.arange(rows))))
-        first, second = (membership.T @ membership).nonzero()
+        by_cell = membership(self.cell, len(self.basis))
+        first, second = (by_cell.T @ by_cell).nonzero()
         by_part = self.basis @ moments @ self.basis.transpose(0, 2, 1)
         entries = by_part[self.cell[first], self.part[first], self.part[second]]
         return sparse.csr_array((entries, (first, second)), shape=(rows, rows))

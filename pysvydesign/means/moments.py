@@ -18,6 +18,12 @@ from pysvydesign.variance.tally import Tally
 _MOST_PAIRS = 25_000
 
 
+def centred_in_domains(scope: Scope, columns: list[Floats]) -> tuple[list[Floats], Floats]:
+    """Each column less its weighted mean, and those (domains, columns) means."""
+    means = scope.value(Mean(Tally.of_columns(columns)))
+    return [column - scope.by_row(mean) for column, mean in zip(columns, means.T, strict=True)], means
+
+
 class Covariances(Divisible):
     """n / (n - 1) times the weighted mean product of deviations, for each pair of variables."""
 
@@ -28,9 +34,8 @@ class Covariances(Divisible):
                 f"{len(columns):,} variables make {self.outputs * scope.count:,} variances and covariances, over the "
                 f"limit of {_MOST_PAIRS:,}. Ask for fewer variables or domains at once."
             )
-        means = scope.value(Mean(Tally.of_columns(columns)))
         self.pairs = pairs or list(combinations_with_replacement(range(len(columns)), 2))
-        self._centred = [column - scope.by_row(mean) for column, mean in zip(columns, means.T, strict=True)]
+        self._centred, _ = centred_in_domains(scope, columns)
         self._correction = divide(scope.sizes, scope.sizes - 1.0)[:, None]
 
     def pieces(self, size: int) -> Iterator["Covariances"]:
@@ -69,8 +74,7 @@ class Correlations(Statistic):
     """Pearson's correlation of each pair of variables, from weighted moments."""
 
     def __init__(self, scope: Scope, columns: list[Floats]) -> None:
-        means = scope.value(Mean(Tally.of_columns(columns)))
-        centred = [column - scope.by_row(mean) for column, mean in zip(columns, means.T, strict=True)]
+        centred, means = centred_in_domains(scope, columns)
         self.pairs = list(combinations(range(len(columns)), 2))
         products = [centred[first] * centred[second] for first, second in self.pairs]
         self._moments = Mean(Tally.of_columns([*centred, *(column**2 for column in centred), *products]))
