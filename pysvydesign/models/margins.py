@@ -360,10 +360,11 @@ class Averager:
         found = grouping.measure([Linearised.joined(parts) for parts in zip(*cases, strict=True)], changed)
         layout = outputs.layout(len(grouping.context.n), variables, variable, keys)
         facts = {"Averaged over": f"{grouping.description}, whose own sampling error is counted"}
+        robust = "robust " if grouping.context.robust else ""
         if isinstance(outputs.average_interval, intervals.ForProportion):
-            facts["Intervals"] = "logit"
+            facts["Intervals"] = f"{robust}logit"
         elif outputs.average_interval is not intervals.wald:
-            facts["Intervals"] = f"Wald on the {fit.kind.link} scale"
+            facts["Intervals"] = f"{robust}Wald on the {fit.kind.link} scale"
         context = grouping.context_beside(keys, facts)
         record = found.record(title, context, layout, outputs.scale, outputs.average_interval)
         has_model = np.isin(layout.domain, list(grouping.groups))

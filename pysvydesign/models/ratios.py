@@ -103,7 +103,8 @@ class RatioEstimates(Estimates):
 @np.errstate(all="ignore")
 def ratios_from_logs(logs: Record, title: str) -> RatioEstimates:
     ratio = np.exp(logs.estimate)
-    context = logs.context.stating({"Intervals": "Wald on the log scale"})
+    kind = "robust Wald" if logs.context.robust else "Wald"
+    context = logs.context.stating({"Intervals": f"{kind} on the log scale"})
     record = replace(
         logs,
         title=title,

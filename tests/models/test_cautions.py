@@ -41,7 +41,8 @@ def test_a_factor_with_one_category_is_named():
 
 def test_margins_name_the_scale_of_their_limits():
     fit = sv.svyglm("count ~ x + sex", households(), family="poisson")
-    assert "Wald on the log scale" in str(fit.margins("~sex"))
+    assert "robust Wald on the log scale" in str(fit.margins("~sex"))
+    assert "robust Wald on the log scale" in str(fit.exponentiated())
     assert "log scale" not in str(fit.effects("~sex"))
 
 
