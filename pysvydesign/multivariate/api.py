@@ -232,7 +232,8 @@ def svykappa(
     True
     """
     state = state_of(design).inferring(inference)
-    raters = [on_the_scale(state.evaluator.factor(term), weights) for term in some_terms(formula, state.frame.columns)]
+    terms = some_terms(formula, state.frame.columns)
+    raters = [on_the_scale(state.analysis_evaluator.factor(term), weights) for term in terms]
     if len(raters) != 2:
         raise SurveyError('svykappa compares two ratings, as in "~first + second".')
     return kappa_of(state, _complete_rows(state, raters, by, na_rm), weights)

@@ -331,7 +331,7 @@ def svysmooth(
     )
     response, parsed = read_model_columns(state, formula)
     y = as_number(response, "to be smoothed")
-    along = [as_number(state.evaluator.column(term), "to smooth along") for term in parsed.terms]
+    along = [as_number(state.analysis_evaluator.column(term), "to smooth along") for term in parsed.terms]
     if not along:
         raise SurveyError('The formula needs a variable to smooth along, as in "y ~ x". For a density, write "~y".')
     part = replace(state, is_part=True) if len(along) > 1 else state

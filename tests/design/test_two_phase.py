@@ -168,6 +168,8 @@ def test_what_the_first_phase_cannot_give_is_refused(call, message):
         lambda design: sv.svytable("~cut(api99, 3)", design).estimate,
         lambda design: sv.svycrosstab("~cut(api99, 3) + awards", design, test=False).cells.estimate,
         lambda design: sv.svydecompose("api00 ~ awards", design, covariates="~I(api99 > mean(api99))").estimate,
+        lambda design: sv.svysmooth("api00 ~ scale(api99)", design, at=[0, 1]).estimate,
+        lambda design: sv.svykappa("~I(api99 > mean(api99)) + I(meals < 50)", design).estimate,
         lambda design: sv.svyplot("api00 ~ scale(api99)", design).dataLim.intervalx,
     ],
 )
