@@ -23,7 +23,7 @@ import pandas as pd
 from pysvydesign.core.arrays import Floats, Ints, divide
 from pysvydesign.core.errors import Notes, SurveyError, counted, without_warnings
 from pysvydesign.estimates.cautions import Cautions
-from pysvydesign.estimates.layout import Context, Layout
+from pysvydesign.estimates.layout import Context, Layout, combination_codes
 from pysvydesign.estimates.record import Record
 from pysvydesign.variance import intervals
 from pysvydesign.variance.replicate_logit import ReplicatedLogit
@@ -216,13 +216,6 @@ def _doubts(contexts: Sequence[Context]) -> list[str]:
     return notes
 
 
-def _codes(frame: pd.DataFrame, columns: Sequence[str]) -> Ints:
-    """Numbers the combinations of some columns in the order in which they first occur."""
-    if not columns:
-        return np.zeros(len(frame), dtype=np.intp)
-    return frame.groupby(list(columns), sort=False, dropna=False, observed=True).ngroup().to_numpy()
-
-
 @dataclass(frozen=True)
 class _Alignment:
     """Every label that any record has, and where each record's rows are among those."""
@@ -240,11 +233,11 @@ class _Alignment:
         names = list(stacked.columns)
         by = names[: len(records[0].context.domains)]
         cells = names[len(by) : names.index("variable")] if keys_are_cells else []
-        estimate = _codes(stacked, names)
-        domain = _codes(stacked, by)
+        estimate = combination_codes(stacked, names)
+        domain = combination_codes(stacked, by)
         # A category or a cell that a record lacks was not seen there, so it is zero. Anything else must be in all.
         optional = [*cells, "category"] if records[0].layout.point_name == "category" else cells
-        required = _codes(stacked, [name for name in names if name not in optional])
+        required = combination_codes(stacked, [name for name in names if name not in optional])
         first = np.unique(estimate, return_index=True)[1]
         order = np.lexsort((required[first], domain[first]))
         if len(first) == len(frames[0]):  # the first record has every estimate, so its order stands

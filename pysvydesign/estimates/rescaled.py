@@ -231,13 +231,6 @@ def with_empty_domains(result: Estimates, sampled: Mapping[str, pd.Index]) -> Es
         design_df=None,
         footprint=None,
     )
-    layout = replace(
-        layout,
-        domain=np.repeat(np.arange(len(grid)), counts),
-        variable=layout.variable[rows],
-        points=picks.of(layout.points),
-        order=None,
-        keys={name: labels[rows] for name, labels in layout.keys.items()},
-    )
+    layout = replace(layout.take(rows), domain=np.repeat(np.arange(len(grid)), counts))
     record = picks.record(source, context, layout)
     return _Rescaled(record, result, picks, partial(with_empty_domains, sampled=sampled))

@@ -129,25 +129,19 @@ class PredictionRule(ABC):
 
     @abstractmethod
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        """The (rows, outputs) predictions."""
+        """The (..., rows, outputs) predictions, for (..., size) coefficients."""
 
     @abstractmethod
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         """Their (rows, outputs, coefficients) derivatives."""
-
-    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
-        """The (sets, rows, outputs) predictions, for (sets, size) coefficients."""
-        return np.array([self.predict(each, rows) for each in coefficients])
 
 
 class LinearPredictor(PredictionRule):
     """x'β plus the offset, for each of the equations that the coefficients hold."""
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return rows.x @ coefficients.reshape(-1, rows.x.shape[1]).T + rows.offset[:, None]
-
-    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return (coefficients.reshape(len(coefficients), -1, rows.x.shape[1]) @ rows.x.T + rows.offset).mT
+        slopes = coefficients.reshape(*coefficients.shape[:-1], -1, rows.x.shape[1])
+        return (slopes @ rows.x.T + rows.offset).mT
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         equations = len(coefficients) // rows.x.shape[1]

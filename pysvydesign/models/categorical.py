@@ -131,13 +131,10 @@ class CumulativeLink(_Categorical):
         return coefficients[..., -self.thresholds :, None] - predictor[..., None, :]
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self.predict_each(coefficients[None], rows)[0]
-
-    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
         below = self.family.mean(self._all_cuts(coefficients, rows))
-        chances = np.ones((len(coefficients), self.thresholds + 1, len(rows.x)))
-        chances[:, :-1] = below
-        chances[:, 1:] -= below
+        chances = np.ones((*coefficients.shape[:-1], self.thresholds + 1, len(rows.x)))
+        chances[..., :-1, :] = below
+        chances[..., 1:, :] -= below
         return chances.mT
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
@@ -207,10 +204,8 @@ class MultinomialLogit(_Categorical):
         return found.reshape(len(weights), self.size, self.size)
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self._chances(coefficients, rows.x)[:, 0].T
-
-    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self._chances(coefficients, rows.x).transpose(1, 2, 0)
+        chances = self._chances(coefficients, rows.x).transpose(1, 2, 0)
+        return chances if coefficients.ndim > 1 else chances[0]
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         chances = self.predict(coefficients, rows)

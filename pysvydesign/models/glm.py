@@ -185,10 +185,7 @@ class GeneralisedLinear(Likelihood):
         return not ((mean >= low) & (mean <= high)).all()
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self.family.mean(rows.x @ coefficients + rows.offset)[:, None]
-
-    def predict_each(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self.family.mean(coefficients @ rows.x.T + rows.offset)[:, :, None]
+        return self.family.mean(coefficients @ rows.x.T + rows.offset)[..., None]
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         return (rows.x * self.family.slope(rows.x @ coefficients + rows.offset)[:, None])[:, None]

@@ -62,7 +62,7 @@ class Predictor:
 
     def total(self, coefficients: Floats, scenarios: Sequence[_Scenario]) -> Floats:
         """The (sets, rows, outputs) sums over the scenarios, for (sets, size) coefficients."""
-        terms = (each.factor[:, None] * self.outcome.predict_each(coefficients, each.rows) for each in scenarios)
+        terms = (each.factor[:, None] * self.outcome.predict(coefficients, each.rows) for each in scenarios)
         return reduce(np.add, terms)
 
     def repeated(self, coefficients: Floats, scenarios: Sequence[_Scenario], weights: Floats) -> Floats:

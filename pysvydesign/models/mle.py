@@ -22,8 +22,9 @@ from pysvydesign.models.base import Covariates
 from pysvydesign.models.fit import Kind, Outputs
 from pysvydesign.models.fitting import fit_model
 from pysvydesign.models.frame import ModelFormula, ModelFrame, check_model_size
+from pysvydesign.models.given_likelihood import GivenFunctions, GivenLikelihood
 from pysvydesign.models.results import ModelEstimates, result_of
-from pysvydesign.models.row_likelihood import Equations, GivenFunctions, GivenLikelihood, spans_of
+from pysvydesign.models.row_likelihood import Equations, spans_of
 
 #: Numbers for the coefficients: all in a row, or a list or dict with those of each parameter.
 ByParameter = TypeAliasType("ByParameter", Numbers | Sequence[Numbers] | Mapping[str, Numbers])

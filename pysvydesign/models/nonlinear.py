@@ -180,7 +180,7 @@ class NonlinearLeastSquares(Likelihood):
         return [self._found]
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self.curve.means(self.basis.transform @ coefficients, rows.x)[:, None]
+        return self.curve.means(coefficients @ self.basis.transform.T, rows.x)[..., None]
 
     def gradient(self, coefficients: Floats, rows: Covariates) -> Floats:
         slopes = self.curve.with_slopes(self.basis.transform @ coefficients, rows.x)[1]

@@ -1,24 +1,20 @@
 """Any likelihood in which each row depends on a few parameters, and each of those has a linear predictor."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, combinations_with_replacement, compress, pairwise, product
+from itertools import combinations_with_replacement, compress, pairwise
 
 import numpy as np
 
 from pysvydesign.core.arrays import Bools, Floats, Ints
 from pysvydesign.core.errors import SurveyError, listing
 from pysvydesign.models.base import Covariates, FitFailure, OrthonormalBasis
-from pysvydesign.models.likelihood import Likelihood, row_blocks, weighted
+from pysvydesign.models.likelihood import Likelihood, row_blocks, weighted, weighted_totals
 
-#: A difference is taken over the step that bends the log-likelihood by this share. Truncation and rounding then match.
-_BEND = 1e-8
 #: Second differences have eight digits, so less information than this, beside the most, may be none.
 _FLAT = 1e-7
-_ROUGH = 0.05
-_WRONG_GRADIENT = 1e-3
 
 
 def spans_of(widths: Sequence[int]) -> list[slice]:
@@ -92,16 +88,16 @@ class RowLikelihood(Likelihood):
         return super().confounded(np.flatnonzero(self._equations.kept & ~self.basis.kept))
 
     def parameters(self, coefficients: Floats, rows: Covariates) -> Floats:
-        """(parameters, sets, rows), for (sets, size) coefficients."""
+        """(parameters, ..., rows), for (..., size) coefficients."""
         scaled = coefficients * self._by_coefficient(self.units)
-        found = np.empty((len(self.spans), len(scaled), len(rows.x)))
-        for values, span in zip(found, self.spans, strict=True):
-            np.matmul(scaled[:, span], rows.x[:, span].T, out=values)
-        found += rows.offset.T[:, None]
+        found = np.empty((len(self.spans), *scaled.shape[:-1], len(rows.x)))
+        for values, span, offset in zip(found, self.spans, rows.offset.T, strict=True):
+            np.matmul(scaled[..., span], rows.x[:, span].T, out=values)
+            values += offset
         return found
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
-        return self.parameters(coefficients[None], rows)[:, 0].T
+        return np.moveaxis(self.parameters(coefficients, rows), 0, -1)
 
     def parameter_slopes(self, rows: Covariates) -> Floats:
         """(rows, parameters, size)."""
@@ -131,7 +127,7 @@ class RowLikelihood(Likelihood):
         for rows in row_blocks(len(self.x), len(coefficients)):
             slopes = self.derivatives(1, rows, self.parameters(coefficients, self.rows.take(rows)))
             for slope, span in zip(slopes, self.spans, strict=True):
-                totals[:, span] += weighted(weights[:, rows], slope) @ self.x[rows, span]
+                totals[:, span] += weighted_totals(weights[:, rows], slope, self.x[rows, span])
         return totals * self._by_coefficient(self.units)
 
     def row_scores(self, coefficients: Floats, weights: Floats) -> Floats:
@@ -197,119 +193,3 @@ class RowLikelihood(Likelihood):
                 f"The likelihood is flat in {listing(compress(self._equations.names, sizes > 0.01 * sizes.max()))}: "
                 f"the model is not identified, or did not converge to a finite maximum. {self.advice}"
             )
-
-
-#: From the response and then each parameter's values, to an array with an entry or a row for each row.
-RowFunction = Callable[[Floats, Floats], Floats]
-
-
-@dataclass(frozen=True)
-class GivenFunctions:
-    #: The user's own function, which `height` calls.
-    source: object
-    height: RowFunction
-    slopes: RowFunction | None
-
-
-class GivenLikelihood(RowLikelihood):
-    """A user's log-likelihood. What derivatives it lacks are central differences in each parameter."""
-
-    can_separate = False
-    advice = "Give a start= nearer the answer, put a positive parameter on the log scale, or drop a term."
-
-    def __init__(self, rows: Ints, covariates: Covariates, equations: Equations, y: Floats, given: GivenFunctions):
-        super().__init__(covariates, equations)
-        self.y = y[rows]
-        self.distribution = given.source
-        self._given = given
-        if given.slopes is not None:
-            self.advice = f"Try without gradient=, which may be wrong away from the start. {self.advice}"
-        self._steps = np.full(len(self.spans), 1e-4)
-
-    def starts(self, weights: Floats) -> list[Floats]:
-        """The first parameter is tried as a location, and the others as spreads, plain or on the log scale."""
-        y = self.y.reshape(len(self.y), -1)[:, 0]
-        centres = [0, 0.5, y.mean(), np.log(np.abs(y).mean())]
-        spreads = [0, 1, y.std(), np.log(y.std())] if len(self.spans) > 1 else [0]
-        others = len(self.spans) - 1
-        guesses = [self.constant([centre, *[spread] * others]) for centre, spread in product(centres, spreads)]
-        return self._found + guesses
-
-    def _call(self, function: RowFunction, rows: slice, parameters: Floats) -> Floats:
-        count, sets, _ = parameters.shape
-        found = function(np.concatenate([self.y[rows]] * sets), parameters.reshape(count, -1)).T
-        return found.reshape(*found.shape[:-1], sets, -1)
-
-    def _sides(self, rows: slice, parameters: Floats, moves: Floats) -> Iterator[list[Floats]]:
-        """The log-likelihood after each move, and after its opposite."""
-        for move in moves[:, :, None, None]:
-            yield [self.derivatives(0, rows, parameters + move), self.derivatives(0, rows, parameters - move)]
-
-    def _differences(self, rows: slice, parameters: Floats) -> Floats:
-        sides = self._sides(rows, parameters, np.diag(self._steps))
-        return np.stack([(up - down) / (2 * step) for (up, down), step in zip(sides, self._steps, strict=True)])
-
-    def derivatives(self, order: int, rows: slice, parameters: Floats) -> Floats:
-        if order == 0:
-            return self._call(self._given.height, rows, parameters)
-        if order == 1 and self._given.slopes is not None:
-            return self._call(self._given.slopes, rows, parameters)
-        if order == 1:
-            return self._differences(rows, parameters)
-        return self._second(parameters, self._tuned(parameters))
-
-    def _bends(self, parameters: Floats, heights: Floats, moves: Floats) -> Floats:
-        sides = self._sides(slice(None), parameters, moves)
-        return np.array([up + down - 2 * heights for up, down in sides])
-
-    def _tuned(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """Fits the steps to the likelihood here. Gives its heights, and its second differences over those steps."""
-        heights = self.derivatives(0, slice(None), parameters)
-        wanted = _BEND * (np.abs(heights).mean() or 1)
-        factors = np.ones(len(self._steps))
-        for _ in range(8):
-            self._steps = self._steps * factors
-            bends = self._bends(parameters, heights, np.diag(self._steps))
-            sizes = np.abs(bends).mean(axis=(1, 2))
-            factors = np.where(np.isfinite(sizes), np.clip(np.sqrt(wanted / sizes), 1e-3, 1e2), 1e-2)
-            if np.abs(np.log(factors)).max() < 1:
-                break
-        return heights, bends
-
-    def _second(self, parameters: Floats, tuned: tuple[Floats, Floats], stretch: float = 1) -> Floats:
-        heights, bends = tuned
-        moves = np.diag(self._steps * stretch)
-        found = np.empty((len(moves), *bends.shape))
-        found[np.diag_indices(len(moves))] = bends
-        for one, other in combinations(range(len(moves)), 2):
-            together = self._bends(parameters, heights, (moves[one] + moves[other])[None])[0]
-            found[one, other] = found[other, one] = (together - bends[one] - bends[other]) / 2
-        return found / np.outer(np.diagonal(moves), np.diagonal(moves))[:, :, None, None]
-
-    def _rescaled(self, coefficients: Floats) -> Floats:
-        """The gradient is checked here, at the start and at the end."""
-        rescaled = super()._rescaled(coefficients)
-        if self._given.slopes is not None:
-            parameters = self.parameters(rescaled[None], self.rows)
-            expected = self._differences(slice(None), parameters)[:, 0]
-            gaps = np.abs(self.at(1, rescaled) - expected).mean(axis=1)
-            if not np.all(gaps <= _WRONG_GRADIENT * (np.abs(expected).mean(axis=1) + 1 / self.units)):
-                raise SurveyError(
-                    "gradient is not the derivative of loglike. It needs a column for each of formulas, in their "
-                    "order. Correct it, or leave it out."
-                )
-        return rescaled
-
-    def sandwich(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """At a kink, second differences depend on their step, and would give errors that mean nothing."""
-        bread, scores = super().sandwich(coefficients, weights)
-        parameters = self.parameters(coefficients[None], self.rows)
-        heights = self.at(0, coefficients)[None]
-        bends = self._bends(parameters, heights, np.diag(self._steps * 10))
-        wider = self._summed(self._second(parameters, (heights, bends), 10)[..., 0, :], weights[None])[0]
-        if not np.isfinite(wider).all() or np.abs(np.linalg.eigvals(bread @ wider) - 1).max() > _ROUGH:
-            raise SurveyError(
-                "loglike has no second derivative at its maximum, or is flat there, so the errors cannot be found. "
-                "For absolute deviations, use svyrq."
-            )
-        return bread, scores

@@ -16,7 +16,7 @@ from pysvydesign.estimates.inference import Quantity
 from pysvydesign.estimates.layout import Layout
 from pysvydesign.formula.columns import Factor, as_factor
 from pysvydesign.formula.labels import file_codes
-from pysvydesign.means.moments import fisher_limits
+from pysvydesign.means.moments import centred_in_domains, fisher_limits
 from pysvydesign.multivariate.chained import Chained
 from pysvydesign.variance.intervals import Evidence
 from pysvydesign.variance.means import Mean
@@ -37,9 +37,7 @@ def _alpha_limits(evidence: Evidence) -> tuple[Floats, Floats]:
 def alpha_of(state: State, selection: Selection) -> Estimates:
     scope = selection.scope
     count = len(selection.columns)
-    items = [selection.values(position) for position in range(count)]
-    centres = scope.value(Mean(Tally.of_columns(items)))
-    items = [item - scope.by_row(centre) for item, centre in zip(items, centres.T, strict=True)]
+    items, centres = centred_in_domains(scope, [selection.values(position) for position in range(count)])
     squares = sum((item**2 for item in items), np.zeros(len(scope.weights)))
     moments = Mean(Tally.of_columns([*items, squares, np.sum(items, axis=0) ** 2]))
     noise = (1e-13 * np.abs(centres).sum(axis=1)) ** 2

@@ -137,7 +137,7 @@ class AcceleratedFailure(RowLikelihood):
         """With extreme errors, a row's score grows as its cumulative hazard, which is a censored unit exponential."""
         if not isinstance(self.distribution.errors, ExtremeErrors):
             return None
-        location, log_scale = self.parameters(coefficients[None], self.rows)[:, 0]
+        location, log_scale = self.parameters(coefficients, self.rows)
         z = (self._ends[0] - location) * np.exp(-log_scale) / (self.distribution.scale or 1)
         return _OUTLASTED if z[self._code != LEFT].max() > np.log(np.log(len(z) / _FALSE_ALARMS)) else None
 
@@ -145,7 +145,7 @@ class AcceleratedFailure(RowLikelihood):
         """As for Cox's model: of a censored row with one row's covariates, and the time of another of its scale."""
         if not isinstance(self.distribution.errors, ExtremeErrors):
             return None
-        location, log_scale = self.parameters(coefficients[None], self.rows)[:, 0]
+        location, log_scale = self.parameters(coefficients, self.rows)
         _, group = np.unique(log_scale.round(9), return_inverse=True)
         shrink = np.exp(-log_scale) / (self.distribution.scale or 1)
         times, locations = (np.array([self._ends[0], location]) - self._ends[0].max()) * shrink
@@ -219,7 +219,7 @@ class TimeAt(PredictionRule):
     model: AcceleratedFailure
 
     def _parts(self, coefficients: Floats, rows: Covariates) -> tuple[Floats, Floats]:
-        location, log_scale = self.model.parameters(coefficients[None], rows).transpose(0, 2, 1)
+        location, log_scale = self.model.parameters(coefficients, rows)[..., None]
         shifts = np.exp(log_scale) * (self.model.distribution.scale or 1) * self.errors
         return np.exp(location + shifts) if self.is_exponentiated else location + shifts, shifts
 

@@ -240,9 +240,9 @@ class SurvivalAtTimes(PredictionRule):
     times: int
 
     def _parts(self, coefficients: Floats, rows: Covariates) -> tuple[Floats, Floats]:
-        slopes, baselines = np.split(coefficients, [rows.x.shape[1]])
-        risk = np.exp(rows.x @ slopes + rows.offset)[:, None]
-        return risk, baselines.reshape(-1, self.times)[rows.stratum]
+        slopes, baselines = np.split(coefficients, [rows.x.shape[1]], axis=-1)
+        risk = np.exp(slopes @ rows.x.T + rows.offset)[..., None]
+        return risk, baselines.reshape(*coefficients.shape[:-1], -1, self.times)[..., rows.stratum, :]
 
     def predict(self, coefficients: Floats, rows: Covariates) -> Floats:
         risk, baseline = self._parts(coefficients, rows)

@@ -27,7 +27,7 @@ from pysvydesign.models.ratios import ThroughLink
 from pysvydesign.models.results import result_of
 from pysvydesign.survival import accelerated
 from pysvydesign.survival.accelerated import BETWEEN, EXACT, LEFT, RIGHT, AcceleratedFailure, TimeAt, TimeLaw
-from pysvydesign.survival.times import as_event, in_days
+from pysvydesign.survival.times import SURV_SLOTS, as_event, in_days, surv_arguments
 
 TimeDistribution = Literal[
     "weibull",
@@ -204,11 +204,9 @@ def _read_law(dist: str, scale: float | None, parms: float | None) -> TimeLaw:
 def _censored_columns(formula: ModelFormula) -> list[Column]:
     """A time; the end of its interval, or else the time again; and the code that says how it is known."""
     response = formula.response
-    named = {keyword: term for keyword, term in response.arguments if keyword}
+    named = surv_arguments(response)
     censoring = named.pop("type").name.strip("'\"") if "type" in named else "right"
-    slots = [slot for slot in ("time", "time2", "event") if slot not in named]
-    named |= dict(zip(slots, [term for keyword, term in response.arguments if not keyword], strict=False))
-    columns = [formula.evaluator.column(named.pop(slot)) for slot in ("time", "time2", "event") if slot in named]
+    columns = [formula.evaluator.column(named.pop(slot)) for slot in SURV_SLOTS if slot in named]
     if response.function != "Surv" or named or len(columns) not in _COLUMNS.get(censoring, ()):
         raise SurveyError(
             'Write "Surv(time, event)", "Surv(time, event, type=\'left\')" or "Surv(low, high, type=\'interval2\')" on '

@@ -11,10 +11,19 @@ from pysvydesign.core.arrays import Floats
 from pysvydesign.core.errors import SurveyError
 from pysvydesign.estimates.layout import Points
 from pysvydesign.formula.columns import Column, Factor, Number, as_number
+from pysvydesign.formula.terms import Term
 from pysvydesign.models.frame import ModelFormula, refuse_rows
 from pysvydesign.survival.risk_sets import Spells, TimeScale, tie_times
 
+SURV_SLOTS = ("time", "time2", "event")
 _SURV = 'Write "Surv(time, event)", or "Surv(start, stop, event)" for delayed entry, on the left of ~.'
+
+
+def surv_arguments(response: Term) -> dict[str, Term]:
+    """By name. As in R, those without one fill the slots that are left."""
+    named = {keyword: term for keyword, term in response.arguments if keyword}
+    unnamed = [term for keyword, term in response.arguments if not keyword]
+    return named | dict(zip([slot for slot in SURV_SLOTS if slot not in named], unnamed, strict=False))
 
 
 def survival_columns(formula: ModelFormula) -> list[Column]:
@@ -22,15 +31,12 @@ def survival_columns(formula: ModelFormula) -> list[Column]:
     response = formula.response
     if response.function != "Surv":
         raise SurveyError(f"{response.name!r} is not a survival time. {_SURV}")
-    named = {keyword: term for keyword, term in response.arguments if keyword}
-    unnamed = [term for keyword, term in response.arguments if not keyword]
-    slots = ["time", "time2", "event"]
-    if not set(named) <= set(slots) or not 1 <= len(response.arguments) <= 3:
+    named = surv_arguments(response)
+    if not set(named) <= set(SURV_SLOTS) or not 1 <= len(response.arguments) <= 3:
         raise SurveyError(f"Only right-censored times are modelled. {_SURV}")
-    named |= dict(zip([slot for slot in slots if slot not in named], unnamed, strict=False))
     if "time" not in named:
         raise SurveyError(f"{response.name!r} has no time. {_SURV}")
-    columns = [formula.evaluator.column(named[slot]) for slot in slots if slot in named]
+    columns = [formula.evaluator.column(named[slot]) for slot in SURV_SLOTS if slot in named]
     if len(columns) > 1:
         columns[-1] = as_event(columns[-1], formula.state.eligible)
     return columns

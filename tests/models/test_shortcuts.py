@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import pysvydesign as sv
+from pysvydesign.datasets import schools_design
 from pysvydesign.models import leverage
-from pysvydesign.models.base import OrthonormalBasis, PredictionRule
+from pysvydesign.models.base import OrthonormalBasis
 from pysvydesign.models.simplex import least_loss
 from tests.models.support import KINDS, fit, households, rows, weighted
 
@@ -41,14 +42,20 @@ def test_of_equally_good_fits_a_quantile_regression_takes_the_quantile():
     np.testing.assert_allclose(sv.svyrq("y ~ 1", design, [0.25, 0.5]).estimate, [9, 19])
 
 
-@pytest.mark.parametrize("name", KINDS)
-def test_predictions_for_many_coefficients_are_those_for_each(name):
-    found = fit(name, households()).fits[0]
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(lambda name=name: fit(name, households()) for name in KINDS),
+        lambda: sv.svymle(stats.norm.logpdf, schools_design(), {"loc": "api00 ~ meals", "scale": "~1"}),
+        lambda: sv.svynls("api00 ~ a * exp(b * meals)", schools_design(), {"a": 800, "b": 0}),
+        lambda: sv.svysurvreg("Surv(api00) ~ meals", schools_design()),
+    ],
+)
+def test_predictions_for_many_coefficients_are_those_for_each(call):
+    found = call().fits[0]
     model = found.models[0]
     sets = found.coefficients[0].value * np.array([[1], [0.9], [1.1]])
-    np.testing.assert_allclose(
-        model.predict_each(sets, model.rows), PredictionRule.predict_each(model, sets, model.rows)
-    )
+    np.testing.assert_allclose(model.predict(sets, model.rows), [model.predict(each, model.rows) for each in sets])
 
 
 @pytest.mark.parametrize("name", ["logit", "cox"])
