@@ -456,6 +456,6 @@ def _facts(plan: _Columns, first: Level) -> dict[str, str]:
     sizes = f", {span} in a stratum" if len(first.sizes) > 1 else ""
     facts = {
         "Strata": f"{len(first.sizes):,} ({names(plan.strata)})" if names(plan.strata) else "none",
-        "PSUs": f"{len(first.stratum):,} ({names(plan.ids) or 'each row'}){sizes}",
+        "PSUs": f"{len(first.stratum):,} ({names(plan.ids[:1]) or 'each row'}){sizes}",
     }
     return facts | ({"Finite population correction": names(plan.fpc)} if plan.fpc else {})

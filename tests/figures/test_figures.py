@@ -99,3 +99,10 @@ def test_bad_options_are_refused():
         sv.svymean("~y", skewed()).plot(colour="red")
     with pytest.raises(sv.SurveyError, match="y > 0"):
         svyplot("y ~ w", skewed(), log=True)
+
+
+def test_a_curve_without_intervals_leaves_the_caption_of_those_already_drawn():
+    design = build("srs")
+    ax = sv.svycdf("~api00", design).plot(band=True, rng=1)
+    sv.svycdf("~api99", design).plot(ax, intervals=False)
+    assert ax.get_title("right") == "95% simultaneous band"

@@ -44,6 +44,7 @@ class Drawing:
 
     def __init__(self, ax: Axes | None) -> None:
         self._earlier = set() if ax is None else set(ax.get_children())
+        self._caption = "" if ax is None else ax.get_title("right")
         self._extent = np.full((2, 2), np.inf) if ax is None else ax.dataLim.get_points().copy()
 
     def restyle(self, ax: Axes, label: str | None, intervals: bool, style: dict[str, Any]) -> None:
@@ -98,7 +99,7 @@ class Drawing:
     def _remove(self, ax: Axes, spans: list[Any]) -> None:
         for span in spans:
             span.remove()
-        set_caption(ax, _ABOUT_INTERVALS.sub("", ax.get_title("right")).strip())
+        set_caption(ax, self._caption or _ABOUT_INTERVALS.sub("", ax.get_title("right")).strip())
         ax.relim()
         for cloud in ax.collections:
             if _is_guide(cloud):
