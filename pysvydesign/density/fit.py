@@ -161,12 +161,12 @@ class DensityFitter:
         effects = np.full(self.scope.count, self.design_effect)
         if self.design_effect is None:
             effects = windows.pilot_design_effects(self.scope, positions, profiles)
-        return [
-            profile and Sample(profile, int(rows), float(effect), self._heaping(steps, steps.own(domain)))
-            for domain, (profile, rows, effect) in enumerate(
-                zip(profiles, self.scope.respondents, effects, strict=True)
-            )
-        ]
+        samples: list[Sample | None] = [None] * len(profiles)
+        for domain, profile in enumerate(profiles):
+            if profile is not None:
+                heaping = self._heaping(steps, steps.own(domain))
+                samples[domain] = Sample(profile, int(self.scope.respondents[domain]), float(effects[domain]), heaping)
+        return samples
 
     def _heaping(self, steps: Steps, span: slice) -> Heaping:
         if steps.ties is None:
