@@ -82,7 +82,7 @@ def scope_among(scope: Scope, domains: range) -> Scope:
     if len(domains) == 1:
         return scope.only(domains.start)
     members = members_of(scope, domains)
-    index = members if scope.rows.index is None else scope.rows.index[members]
+    index = scope.rows.in_design(members)
     domain = np.repeat(np.arange(len(domains)), scope.sizes[domains.start : domains.stop])
     part = scope.design.within(replace(scope.rows, index=index, domain=domain, count=len(domains)))
     part.notes = scope.notes

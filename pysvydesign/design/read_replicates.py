@@ -351,7 +351,7 @@ def _shifted_columns(columns: list[Floats], main: Floats, frame: pd.DataFrame, w
 def _groups_of(table: pd.DataFrame) -> tuple[list[Any], list[Ints]]:
     """The columns that make a few groups of rows, and those groups. Missing values are a group of their own."""
     is_number = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
-    names = table.columns[is_number].tolist()
+    names: list[Any] = table.columns[is_number].tolist()
     numbers = np.ascontiguousarray(table.loc[:, is_number].to_numpy(dtype=float, na_value=np.nan).T)
     ranked = np.sort(numbers, axis=1)
     is_known = ~np.isnan(numbers)

@@ -277,7 +277,7 @@ class Fit:
             openness = design.openness
             if np.ndim(openness):
                 members = self.scope.members(domain)
-                openness = openness[members if self.scope.rows.index is None else self.scope.rows.index[members]]
+                openness = openness[self.scope.rows.in_design(members)]
             score = model.unseen_score(part.value, weights, weights * np.sqrt(openness))
             if score is not None and part.loadings is not None:
                 row_scores = part.scores * weights

@@ -176,6 +176,10 @@ class Rows:
     def take(self, values: Any) -> Any:
         return values if self.index is None else values[self.index]
 
+    def in_design(self, positions: Any) -> Any:
+        """The design's rows that some of these are."""
+        return positions if self.index is None else self.index[positions]
+
     def equals(self, other: "Rows") -> bool:
         pairs: list[Any] = [(self.index, other.index), (self.domain, other.domain)]
         is_alike = (self.count, self.borrowing) == (other.count, other.borrowing)
@@ -256,7 +260,7 @@ class Scope(ABC):
         if self.domain is None:
             return self
         members = self.members(domain)
-        return self.design.within(Rows(members if self.rows.index is None else self.rows.index[members]))
+        return self.design.within(Rows(self.rows.in_design(members)))
 
     def check_size(self, outputs: int) -> None:
         """Refuses so many outputs in each domain that the result would not fit in memory."""

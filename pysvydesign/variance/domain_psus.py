@@ -10,7 +10,7 @@ from pysvydesign.core.arrays import Floats, Ints, compress, divide, group_sums
 from pysvydesign.variance.tally import Tally
 
 if TYPE_CHECKING:
-    from pysvydesign.variance.contract import Scope
+    from pysvydesign.variance.contract import Scope, Statistic
 
 #: Below this, Satterthwaite's approximation overshoots (Tipton 2015): the small PSUs keep the variance away from zero.
 LEAST_DF = 4
@@ -66,6 +66,14 @@ class Parts:
         sums = np.zeros((self.domains, by_part.shape[1]))
         sums[has_rows] = np.add.reduceat(by_part.T, bounds[:-1][has_rows], axis=1).T
         return sums
+
+    def linearised(self, statistic: "Statistic", changes: Floats, totals: Floats) -> Floats:
+        """From the (parts, width) totals of its tally, to a statistic's (parts, outputs) scores."""
+        if self.keys is not None:
+            return statistic.linearise(changes, totals, self.domain_and_unit[0])
+        by_unit = changes.T.reshape(changes.shape[1], self.domains, self.units).T
+        scores = statistic.linearise(by_unit, totals, np.arange(self.domains))
+        return scores.T.reshape(scores.shape[-1], self.count).T
 
     def table(self, by_part: Floats) -> Floats:
         """From (parts, k) to (units, domains × k) values."""

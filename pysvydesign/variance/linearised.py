@@ -353,109 +353,111 @@ class LinearisedDesign(Design):
 
 
 class LinearisedScope(Scope):
+    design: LinearisedDesign
+
     def __init__(self, design: LinearisedDesign, rows: Rows) -> None:
         super().__init__(design, rows)
-        self._design = design
-        self._unit: Ints = rows.take(design.unit)
-        self._score_weights = self.weights if design.score_weights is None else rows.take(design.score_weights)
+        self.unit: Ints = rows.take(design.unit)
+        self.score_weights = self.weights if design.score_weights is None else rows.take(design.score_weights)
 
     @recalled
     def _parts(self) -> Parts:
-        design = self._design
+        design = self.design
         return self.psu_parts if design.has_psus_as_units else Parts.of(self, design.unit, design.form.units)
 
     @recalled
     def _reach(self) -> tuple[Floats, Bools]:
-        return self._design.clusters.reach(self.rows)
+        return self.design.clusters.reach(self.rows)
 
     @property
     def df(self) -> Floats:
         return self._reach[0]
 
     @cached_property
-    def _lonely(self) -> Lonely | None:
+    def lonely(self) -> Lonely | None:
         reached = self._reach[1]
         # Calibration leaves a residual in every stratum, whichever the domain's rows are in.
-        everywhere = self._design.calibrations or self.rows.borrowing
+        everywhere = self.design.calibrations or self.rows.borrowing
         if everywhere:
-            return self._design.form.lonely(np.ones_like(reached))
-        alone = self._design.clusters.alone(self.rows) if self._design.lonely_domain else None
-        return self._design.form.lonely(reached, alone)
+            return self.design.form.lonely(np.ones_like(reached))
+        alone = self.design.clusters.alone(self.rows) if self.design.lonely_domain else None
+        return self.design.form.lonely(reached, alone)
 
     def measure(self, *statistics: Statistic) -> Measured:
         values, parts, by_part = zip(*map(self._linearise, statistics), strict=True)
-        covariance = _ScoreCovariance(self._design.form, self._lonely, self._design.residuals, list(parts))
+        covariance = _ScoreCovariance(self.design.form, self.lonely, self.design.residuals, list(parts))
         estimate = np.concatenate([block_values.ravel() for block_values in values])
         variance = np.concatenate([covariance.variance(part) for part in parts])
-        variance = self._non_negative(variance, estimate)
+        variance = self.non_negative(variance, estimate)
         variance = without_unmoved(self, statistics, estimate, variance, self._shared_with, _ROUNDING)
-        is_by_psu = len(statistics) == 1 and self._design.has_psus_as_units and self._design.score_weights is None
+        is_by_psu = len(statistics) == 1 and self.design.has_psus_as_units and self.design.score_weights is None
         return Measured(estimate, variance, covariance, by_part[0] if is_by_psu else None)
 
     def _shared_with(self, row: int, rows: Ints) -> Bools:
         """Which of the rows are in one row's PSU. None is, if that PSU was taken with certainty."""
-        psu = self._design.clusters.psu
-        is_sampled = np.broadcast_to(self._design.openness, len(psu))[row] > 0
+        psu = self.design.clusters.psu
+        is_sampled = np.broadcast_to(self.design.openness, len(psu))[row] > 0
         return (psu[rows] == psu[row]) & is_sampled
 
     def covariance(self, *statistics: Statistic) -> Floats:
         parts = [self._linearise(statistic)[1] for statistic in statistics]
-        return _ScoreCovariance(self._design.form, self._lonely, self._design.residuals, parts)()
+        return _ScoreCovariance(self.design.form, self.lonely, self.design.residuals, parts)()
 
-    def _non_negative(self, variance: Floats, estimate: Floats) -> Floats:
+    def non_negative(self, variance: Floats, estimate: Floats) -> Floats:
         """Rounding below zero becomes zero. A truly negative variance, from joint probabilities, becomes NaN."""
-        if not self._design.form.definite:
+        if not self.design.form.definite:
             variance[variance < -1e-14 * estimate**2] = np.nan
         return np.maximum(variance, 0, out=variance)
 
     def _linearise(self, statistic: Statistic) -> tuple[Floats, Scores, Floats | None]:
         """The (domains, outputs) estimates and their scores; and the (parts, outputs) scores, if those were found."""
-        design = self._design
         parts = self._parts
         tally = statistic.tally
         room = np.inf if self.rows.borrowing else max(_MOST_DENSE, 4 * len(self.weights) * len(tally.entries))
-        changes = None
-        if parts.count * tally.width <= room:
-            is_plain = design.score_weights is None
-            changes = parts.sums(tally) if is_plain else tally.sums(self._score_weights, parts.of_row, parts.count)
-        if isinstance(statistic, Influence):  # whose estimates must not move, even by rounding
-            totals = statistic.centre
-        elif changes is not None and design.score_weights is None:
-            totals = parts.by_domain(changes)
-        else:
-            totals = self.totals(tally)
+        changes = self._changes(tally) if parts.count * tally.width <= room else None
+        totals = self._totals(statistic, changes)
         domains = np.arange(self.count)
         value = statistic.value(totals, domains)
         outputs = value.shape[-1]
         raw = None
-        if design.residuals is not None:
-            check_held(value.size, len(design.residuals.mix), "calibration totals", MOST_COEFFICIENTS)
-            raw = design.residuals.coefficients(tally, self._score_weights, self.rows)
+        if (residuals := self.design.residuals) is not None:
+            check_held(value.size, len(residuals.mix), "calibration totals", MOST_COEFFICIENTS)
+            raw = residuals.coefficients(tally, self.score_weights, self.rows)
 
-        # A curve drawn from a few totals: take their covariance, and apply the derivative to that.
-        is_narrow = self.count == 1 and tally.width <= WHOLE and parts.units * tally.width <= _MOST_DENSE
+        # For a curve drawn from a few totals, it can be cheaper to apply the derivative to their covariance.
         is_curve = _FAN_OUT * tally.width <= outputs
-        fans_out = is_narrow and is_curve and parts.units * outputs >= _LEAST_FANNED
-        most = (
-            np.clip(_PER_DOMAIN * self.count, _LEAST_FANNED, _MOST_FANNED) if is_curve and np.isfinite(room) else room
-        )
-        if changes is None or fans_out or parts.count * outputs > most:
-            if changes is not None and fans_out:
-                matrix = parts.table(changes)
-            else:
-                by_row = tally.sparse(len(self.weights), self.domain, self.count, self._score_weights)
-                matrix = membership(self._unit, parts.units) @ by_row
-            derivatives = [Derivative(tally.width, statistic, totals, domain) for domain in range(self.count)]
-            pending = None if raw is None else raw.reshape(len(raw), -1)
-            return value, Scores(matrix, np.repeat(domains, tally.width), pending, derivatives), None
+        is_narrow = self.count == 1 and tally.width <= WHOLE and parts.units * tally.width <= _MOST_DENSE
+        if changes is not None and is_curve and is_narrow and parts.units * outputs >= _LEAST_FANNED:
+            return value, self._postponed(statistic, totals, parts.table(changes), raw), None
+        if is_curve and not self.rows.borrowing:
+            room = np.clip(_PER_DOMAIN * self.count, _LEAST_FANNED, _MOST_FANNED)
+        if changes is None or parts.count * outputs > room:
+            by_row = tally.sparse(len(self.weights), self.domain, self.count, self.score_weights)
+            return value, self._postponed(statistic, totals, membership(self.unit, parts.units) @ by_row, raw), None
 
-        if parts.keys is None:
-            by_unit = changes.T.reshape(tally.width, self.count, parts.units).T
-            by_part = statistic.linearise(by_unit, totals, domains).T.reshape(outputs, parts.count).T
-        else:
-            by_part = statistic.linearise(changes, totals, parts.domain_and_unit[0])
+        by_part = parts.linearised(statistic, changes, totals)
         coefficients = None if raw is None else statistic.linearise(raw, totals, domains).reshape(len(raw), -1)
         return value, self._scores(by_part, coefficients), by_part
+
+    def _changes(self, tally: Tally) -> Floats:
+        """The (parts, width) totals that the derivative applies to."""
+        if self.design.score_weights is None:
+            return self._parts.sums(tally)
+        return tally.sums(self.score_weights, self._parts.of_row, self._parts.count)
+
+    def _totals(self, statistic: Statistic, changes: Floats | None) -> Floats:
+        if isinstance(statistic, Influence):  # whose estimates must not move, even by rounding
+            return statistic.centre
+        if changes is None or self.design.score_weights is not None:
+            return self.totals(statistic.tally)
+        return self._parts.by_domain(changes)
+
+    def _postponed(self, statistic: Statistic, totals: Floats, by_unit: Any, raw: Floats | None) -> Scores:
+        """The tally's own totals by unit and calibration coefficients, with the derivatives still to be applied."""
+        width = statistic.tally.width
+        derivatives = [Derivative(width, statistic, totals, domain) for domain in range(self.count)]
+        pending = None if raw is None else raw.reshape(len(raw), -1)
+        return Scores(by_unit, np.repeat(np.arange(self.count), width), pending, derivatives)
 
     def _scores(self, by_part: Floats, coefficients: Floats | None) -> Scores:
         """`coefficients` are the outputs' on the calibration's variables."""
@@ -463,21 +465,21 @@ class LinearisedScope(Scope):
         domain = np.repeat(np.arange(self.count), by_part.shape[1])
         if parts.units * self.count > 8 * len(self.weights) + 100_000 or parts.units * len(domain) > _MOST_DENSE:
             return Scores(parts.sparse_table(by_part), domain, coefficients)
-        residuals = self._design.residuals
+        residuals = self.design.residuals
         if residuals is None or residuals.fitted is None or coefficients is None:
             return Scores(parts.table(by_part), domain, coefficients)
         return Scores(parts.table(by_part) - residuals.fitted @ coefficients, domain)
 
     def running_variance(self, order: Ints, offsets: Ints, shares: Floats) -> Floats:
-        form, residuals = self._design.form, self._design.residuals
+        form, residuals = self.design.form, self.design.residuals
         variance = np.empty(len(order))
         for domain in np.flatnonzero(self.sizes):
             span = slice(offsets[domain], offsets[domain + 1])
-            unit, scores = self._unit[order[span]], self._score_weights[order[span]]
+            unit, scores = self.unit[order[span]], self.score_weights[order[span]]
             scores /= self.weight_sums[domain]
-            lonely = None if self._lonely is None else self._lonely.take([domain])
+            lonely = None if self.lonely is None else self.lonely.take([domain])
             variance[span] = sweep(form, unit, scores, shares[span], lonely)
             if residuals is not None:
-                index = order[span] if self.rows.index is None else self.rows.index[order[span]]
+                index = self.rows.in_design(order[span])
                 variance[span] = _calibrate_sweep(variance[span], residuals, index, unit, scores, shares[span])
-        return self._non_negative(variance, shares)
+        return self.non_negative(variance, shares)

@@ -62,7 +62,7 @@ def _changes(scope: "ReplicatedScope", hidden: "HiddenPSUs", judged: Ints, most:
     rows[is_sampled] = np.concatenate([_some_rows(scope, domain, most) for domain in judged.tolist()])
     roots = np.sqrt(hidden.scales)
     # Replicates that are worked out afresh cost a pass over all rows, however few are asked for.
-    step = max(max(_MOST_ENTRIES, 16 * len(hidden.weights)) // (rows.shape[1] * len(roots)), 1)
+    step = max(max(_MOST_ENTRIES, 16 * len(hidden.weights)) // (len(rows[0]) * len(roots)), 1)
     for start in range(0, len(judged), step):
         block = slice(start, start + step)
         weights = hidden.weights_at(rows[block].ravel()).reshape(-1, *rows[block].shape)
@@ -79,7 +79,7 @@ def _some_rows(scope: "ReplicatedScope", domain: int, most: int) -> Ints:
     chosen = np.arange(size) if size <= most else np.random.default_rng(0).choice(size, most, replace=False)
     if scope.domain is not None:
         chosen = scope.members(domain)[chosen]
-    return chosen if scope.rows.index is None else scope.rows.index[chosen]
+    return scope.rows.in_design(chosen)
 
 
 def _gram(changes: Floats) -> Floats:

@@ -239,7 +239,7 @@ class ReplicatedScope(Scope):
             )
 
     def running_variance(self, order: Ints, offsets: Ints, shares: Floats) -> Floats:
-        index = order if self.rows.index is None else self.rows.index[order]
+        index = self.rows.in_design(order)
         sizes = np.diff(offsets)
         sizes, starts = sizes[sizes > 0], offsets[:-1][sizes > 0]
 

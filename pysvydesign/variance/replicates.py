@@ -46,7 +46,7 @@ def gathered_totals(columns: Sequence[Floats], base: Floats | None, tally: Tally
             domain = rows.domain[start:stop]
             order = start + stable_order(domain, rows.count)
             sizes = np.bincount(domain, minlength=rows.count)
-        index = order if rows.index is None else rows.index[order]
+        index = rows.in_design(order)
         amounts = np.zeros((tally.width, len(order)))
         for column, amount in tally.take(order).entries:
             amounts[column] += 1 if amount is None else amount

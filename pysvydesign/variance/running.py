@@ -74,12 +74,12 @@ class RunningInfluence(Statistic):
 
     def variance(self, scope: LinearisedScope) -> Floats:
         """At every point, in a time that does not grow with their number."""
-        design = scope._design
-        weights = scope._score_weights
-        variance = self._swept(design.form, scope._unit, weights, scope._lonely)
+        design = scope.design
+        weights = scope.score_weights
+        variance = self._swept(design.form, scope.unit, weights, scope.lonely)
         if len(self.fixed):  # Q(X + U L, X + U L) = Q(X, X) + 2 L Q(U, X + U L) - L Q(U, U) L
-            fixed = Tally.of_columns(list(self.fixed)).sums(weights, scope._unit, design.form.units)
-            pulled = design.form.product(fixed, scope._lonely)
+            fixed = Tally.of_columns(list(self.fixed)).sums(weights, scope.unit, design.form.units)
+            pulled = design.form.product(fixed, scope.lonely)
             loadings = self.loadings.T * self.scale
             crossed = self._at_points((self._by_unit(scope).T @ pulled).T)
             variance += (loadings * (2 * crossed - fixed.T @ pulled @ loadings)).sum(axis=0)
@@ -87,15 +87,15 @@ class RunningInfluence(Statistic):
             coefficients = self._at_points(residuals.coefficients(self.tally, weights, scope.rows)[:, 0])
             crossed = self._at_points(residuals.with_totals(self._by_unit(scope).tocsc()))
             variance += (coefficients * (residuals.with_fitted(coefficients) - 2 * crossed)).sum(axis=0)
-        return scope._non_negative(variance, self.estimate)
+        return scope.non_negative(variance, self.estimate)
 
     def _by_unit(self, scope: LinearisedScope) -> Any:
         """The tally's sparse totals."""
         from scipy import sparse
 
-        by_row = self.tally.sparse(len(scope.weights), scale=scope._score_weights)
-        unit = np.repeat(scope._unit, len(self.tally.entries))
-        shape = (scope._design.form.units, self.tally.width)
+        by_row = self.tally.sparse(len(scope.weights), scale=scope.score_weights)
+        unit = np.repeat(scope.unit, len(self.tally.entries))
+        shape = (scope.design.form.units, self.tally.width)
         return sparse.coo_array((by_row.data, (unit, by_row.indices)), shape=shape)
 
     def _swept(self, form: Form, unit: Ints, weights: Floats, lonely: Lonely | None) -> Floats:

@@ -119,7 +119,7 @@ def without_unmoved(
         size = np.linalg.norm(terms)
         if variance[position] >= _NEGLIGIBLE * size**2 or size < _PERFECT_FIT * largest[domain, 0]:
             continue
-        index = members if scope.rows.index is None else scope.rows.index[members]
+        index = scope.rows.in_design(members)
         in_psu = terms[shared_with(index[np.abs(terms).argmax()], index)]
         if abs(in_psu.sum()) < _NEGLIGIBLE * np.linalg.norm(in_psu):
             variance[position] = np.nan
