@@ -7,6 +7,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pysvydesign.auxiliary import frames
 from pysvydesign.auxiliary.missing import Respondents, for_respondents
@@ -19,7 +20,7 @@ from pysvydesign.core.errors import Notes, SurveyError, counted, listing
 from pysvydesign.design.calibration import FixedFactors
 from pysvydesign.design.population import CellCounts, Population
 from pysvydesign.design.selection import Selection, select
-from pysvydesign.distribution.pointwise import grid_for
+from pysvydesign.distribution.measures import effective_rows
 from pysvydesign.estimates.layout import Context, Points, literal_text
 from pysvydesign.formula.columns import as_factor, as_number
 from pysvydesign.formula.evaluate import Evaluator
@@ -30,10 +31,11 @@ from pysvydesign.small_area.base import DomainCurves, DomainErrors, DomainEstima
 from pysvydesign.small_area.benchmarks import AreaTable
 from pysvydesign.small_area.results import DomainEstimates, domain_record
 from pysvydesign.small_area.uncertainty import BorrowingErrors
-from pysvydesign.variance.contract import Rows
+from pysvydesign.variance.contract import Rows, Total
+from pysvydesign.variance.tally import Tally
 
 _Result = TypeVar("_Result", bound=DomainEstimates)
-_MOST_ROWS = 200_000  # of a result at the default points
+_MOST_DISAGREEMENT = 4  # standard errors, between the means of an auxiliary in the sample and in the frame
 _MOST_GAPS = 0.02  # of a domain's units, that may lack an auxiliary without a warning
 _BELOW_ZERO = (
     "The model predicts negative values, though none was sampled. If there can be none, pass bounds=(0, None), or "
@@ -172,6 +174,41 @@ class DomainAnalysis:
         self.whole = design.within(replace(self.scope.rows, borrowing=True))
         rows = Rows(self.scope.rows.index, self.row_domains, self.cells.domains, borrowing=arguments.borrows)
         self.by_domain = design.within(rows)
+        if self.population.frame is not None:
+            for name in columns_read(self.aux.terms, state.frame.columns):
+                if name in self.population.frame:
+                    self._compare_auxiliary(name, state.frame[name], self.population.frame[name])
+
+    def _compare_auxiliary(self, name: str, sampled: pd.Series, known: pd.Series) -> None:
+        """A model carries any difference between the two into every domain. Nonresponse can make a real one."""
+        if not pd.api.types.is_any_real_numeric_dtype(sampled):
+            return
+        if not pd.api.types.is_numeric_dtype(known):
+            if pd.api.types.is_string_dtype(known.iloc[:100].dropna()):
+                raise SurveyError(
+                    f"{name!r} holds numbers in the sample, but text in the population. Convert it with pd.to_numeric."
+                )
+            return
+        of_rows = self.scope.rows.take(sampled.to_numpy(float, na_value=np.nan))
+        of_units = known.to_numpy(float, na_value=np.nan)
+        of_units = of_units[np.isfinite(of_units)]
+        is_known = np.isfinite(of_rows)
+        weights = self.scope.weights[is_known]
+        if not len(of_units) or not weights.any() or self.scope.df[0] < 1:
+            return
+        mean = np.average(of_rows[is_known], weights=weights)
+        squared_gap = (mean - of_units.mean()) ** 2
+        # The frame's variance comes first, since a sample that misses the greatest units understates its own error.
+        if squared_gap <= _MOST_DISAGREEMENT**2 * of_units.var() / effective_rows(weights) + 1e-18 * mean**2:
+            return
+        influence = np.where(is_known, of_rows - mean, 0) / weights.sum()
+        variance = self.scope.covariance(Total(Tally.of_columns([influence]))).item()
+        if squared_gap > special.stdtrit(self.scope.df[0], special.ndtr(_MOST_DISAGREEMENT)) ** 2 * variance:
+            self.notes.doubt(
+                f"{name!r} averages {of_units.mean():.5g} in the population but {mean:.5g} in the weighted sample, "
+                "which is far beyond chance. If they differ in date, units or definition, every estimate is biased "
+                "and its limits are wrong. Take the sample's values from the frame."
+            )
 
     def _draws(self) -> Floats:
         """How often each row's unit was drawn, as far as a cell with more rows than units shows it.
@@ -253,7 +290,7 @@ class DomainAnalysis:
 
     def wrap(self, kind: type[_Result], context: Context, errors: DomainErrors) -> _Result:
         arguments = self.arguments
-        points = Points.read(_default_points(errors.estimator) if arguments.at is None else arguments.at, "at")
+        points = Points.read(errors.estimator.default_points if arguments.at is None else arguments.at, "at")
         index = self.scope.rows.take(self.request.state.frame.index)
         context = self._doubting_gaps(context, errors.estimator.units)
         if errors.estimator.span[0] < 0 <= self.y.min():
@@ -280,14 +317,6 @@ class DomainAnalysis:
 
 def coefficient_table(terms: Sequence[str], estimate: Floats, se: Floats) -> pd.DataFrame:
     return pd.DataFrame({"estimate": estimate, "se": se}, pd.Index(terms, name="term"))
-
-
-def _default_points(estimator: DomainCurves) -> Floats:
-    grid = grid_for(estimator.y, estimator.span, estimator.work)
-    most = int(np.clip(min(_MOST_ROWS // len(estimator.sizes), 4_000_000 // len(estimator.y)), 21, 250))
-    if len(grid) <= most:
-        return grid
-    return grid[np.linspace(0, len(grid) - 1, most).astype(int)]
 
 
 def _explained(context: Context, errors: BorrowingErrors, arguments: DomainArguments) -> Context:

@@ -16,7 +16,7 @@ from pysvydesign.estimates.cautions import Cautions
 from pysvydesign.estimates.covariances import Moved
 from pysvydesign.estimates.derived import record_of
 from pysvydesign.estimates.estimates import Estimates, index_of
-from pysvydesign.estimates.layout import Context, Layout
+from pysvydesign.estimates.layout import Context, Layout, literal_text
 from pysvydesign.estimates.pooling import Rubin
 from pysvydesign.estimates.record import Record
 from pysvydesign.formula.columns import as_frame, as_number, require_complete, series_of
@@ -31,6 +31,8 @@ from pysvydesign.variance.contract import Covariance
 
 _SPARE_AREAS = 3  # beyond the coefficients, for the areas' variance to exceed its own standard error
 _LEAST_BEYOND = 2  # rows expected on each side of a quantile
+_MOST_OVER = 0.1  # of the sampled areas: drawing with replacement can give a few more rows than units
+_FAR = 20  # times the mean square of a term, which a normal one all but never reaches
 _FILL = "Fill them in, or drop those areas."
 
 
@@ -249,6 +251,19 @@ class _AreaRegressors:
             raise SurveyError('The formula has no term. For a common mean alone, write "~1".')
         return cls(x, total_offset(offsets, len(table)), names)
 
+    def doubting_leverage(self, context: Context) -> Context:
+        """Names an area that holds most of a term's variation, and so decides its coefficient."""
+        for name, column in zip(self.names, self.x.T, strict=True):
+            squares = (column - column.mean()) ** 2
+            is_far = squares > max(squares.sum() / 2, _FAR * squares.mean())
+            if is_far.any() and len(np.unique(column)) > 2:
+                context = context.doubting(
+                    f"{literal_text(name)} lies so far out in {{}} that the regression rests on that one area, or is "
+                    "extrapolated to it. Check data= for a code such as -999, or take the term's logarithm.",
+                    np.flatnonzero(is_far),
+                )
+        return context
+
     def whitening(self, is_fitted: Bools) -> Floats:
         """The matrix that makes the fitted areas' columns orthonormal, so that their units cost no digits."""
         fitted = self.x[is_fitted]
@@ -345,6 +360,10 @@ def _record(title: str, areas: _Areas, fits: list[AreaFit], link: Link, names: l
         'transform="arcsin" for a share, or "log" for an amount.',
         np.flatnonzero(_is_at_end(areas, fits)),
     )
+    if link is LINKS["log"] and (areas.estimate[:, areas.is_share] == 0).any():
+        context = context.doubting(
+            'Some direct shares are 0, which limits on the log scale can never cover. Pass transform="arcsin".'
+        )
     if any(fit.sees_no_effect for fit in fits) and not smooth:
         context = context.doubting(
             "The areas' variance is estimated as zero, so the errors may be far too small. Leave out smooth=."
@@ -431,7 +450,7 @@ def svyfh(
     formula: FormulaLike,
     data: pd.DataFrame,
     *,
-    transform: Literal["auto", "log", "arcsin"] | None = "auto",
+    transform: Literal["auto", "none", "log", "arcsin"] | None = "auto",
     smooth: bool = True,
     benchmark: BenchmarkLike = False,
     sizes: FormulaLike | None = None,
@@ -448,7 +467,7 @@ def svyfh(
     data
         A row for each area, sampled or not, with the variables of the result's `by=` and of `formula`.
     transform
-        The model's scale: `"log"` for skewed amounts, or `"arcsin"` for shares, or `None` for the original one.
+        The model's scale: `"log"` for skewed amounts, or `"arcsin"` for shares, or `"none"` for the original one.
         `"auto"` takes the original one, unless it would put a share at 0 or 1, and then the arcsine. Estimates come
         back in their own units, corrected for the scale's bias.
     smooth
@@ -486,7 +505,7 @@ def svyfh(
     >>> len(direct), len(modelled), bool(modelled["rmse"].notna().all())
     (40, 57, True)
     """
-    check_choice("transform", transform, ("auto", *LINKS))
+    check_choice("transform", transform, ("auto", "none", *LINKS))
     check_choice("smooth", smooth, (True, False))
     record_of(direct, "svyfh")
     source = direct._of_one_measure()
@@ -499,14 +518,18 @@ def svyfh(
             "multiply by each area's size; or pass smooth=False."
         )
     areas = _Areas.of(source, table, None if sizes is None else _read_sizes(sizes, table))
+    is_over = areas.context.n > areas.sizes
+    if is_over.sum() > _MOST_OVER * np.count_nonzero(areas.context.n):
+        areas.refuse(is_over, "sizes= gives {} fewer units than sampled rows. It must count each area's population.")
     regressors = _AreaRegressors.read(formula, table)
     outputs = range(len(areas.is_share))
-    link = LINKS[None if transform == "auto" else transform]
+    link = LINKS[None if transform == "auto" or transform == "none" else transform]
     fits = [_fit(areas, output, regressors, link, smooth) for output in outputs]
     if transform == "auto" and smooth and areas.are_all_shares and _is_at_end(areas, fits).any():
         link = LINKS["arcsin"]
         fits = [_fit(areas, output, regressors, link, smooth) for output in outputs]
     record = _record(source.title, areas, fits, link, regressors.names, smooth)
+    record = replace(record, context=regressors.doubting_leverage(record.context))
     target = Benchmark.read(benchmark, AreaTable(table))
     if target is not None:
         if sizes is None:

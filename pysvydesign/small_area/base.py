@@ -14,6 +14,8 @@ from pysvydesign.distribution.pointwise import grid_for
 from pysvydesign.variance.contract import Scope
 from pysvydesign.variance.tally import Tally
 
+_MOST_ROWS = 200_000  # of a result at the default points
+
 
 @dataclass(frozen=True)
 class DomainInfluence:
@@ -109,6 +111,14 @@ class DomainCurves(ABC):
         for domains in self.undefined.values():
             flags[domains] = np.nan
         return flags
+
+    @cached_property
+    def default_points(self) -> Floats:
+        grid = grid_for(self.y, self.span, self.work)
+        most = int(np.clip(min(_MOST_ROWS // len(self.sizes), 4_000_000 // len(self.y)), 21, 250))
+        if len(grid) <= most:
+            return grid
+        return grid[np.linspace(0, len(grid) - 1, most).astype(int)]
 
     def everywhere(self, points: Floats) -> Floats:
         return np.broadcast_to(points, (len(self.sizes), points.shape[-1]))

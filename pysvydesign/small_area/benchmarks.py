@@ -134,9 +134,9 @@ class Benchmark:
                 estimates = before[free, output]
                 if (is_share and not 0 < rest < 1 - 1e-12) or (rest <= 0 <= estimates.min() < estimates.max()):
                     raise SurveyError(
-                        f"Benchmarking {self.describe(np.array([region]))} to a figure of {target:.4g} would make "
-                        "every domain poor, or none, or take its estimates to the end of their range. Give a better "
-                        "figure or broader regions as benchmark=, or leave it out."
+                        f"Benchmarking {self.describe(np.array([region]))} to a figure of {target:.4g} would "
+                        f"{'make every domain poor, or none' if is_share else 'take positive means to zero or below'}. "
+                        "Give a better figure or broader regions as benchmark=, or leave it out."
                     )
                 after[free, output] = (_by_odds if is_share else _by_ratio)(estimates, shares, rest)
 

@@ -213,6 +213,16 @@ def _deviation(chances: Floats) -> tuple[float, float]:
     return float(mean), float(np.sqrt(variance))
 
 
+def _unsampled_concentration(rows: DomainRows, units: Floats) -> Floats:
+    """The chance that two of a domain's unsampled units share a PSU, if its clusters are as large as the sample's."""
+    sizes = np.bincount(rows.cluster)
+    weights = np.bincount(sizes, rows.cluster_shares * rows.weights[rows.cluster_domain])
+    left = np.maximum(units - np.bincount(rows.domain, minlength=rows.count), 1)
+    # A unit's mean cluster size, where none can exceed what is left of the domain.
+    capped = np.cumsum(1 - np.cumsum(weights) / weights.sum())
+    return (np.interp(left, np.arange(1, len(capped) + 1), capped) - 1) / left
+
+
 def fit_effects(scores: NormalScores, rows: DomainRows, x: Floats, units: Floats) -> ScoreEffects:
     """`x` is each row's r, and `units` the size of each domain."""
     # Ties hide some of a score's variance. What they leave is also the slope of its mean in the level.
@@ -251,7 +261,13 @@ def fit_effects(scores: NormalScores, rows: DomainRows, x: Floats, units: Floats
     factors = np.exp((np.log(units).mean() - np.log(units)) / 2)
     by_size = _Shrinkage(seen - trend, precision, shares, factors)
     chance = special.expit(by_size.log_evidence - levels.log_evidence)
-    level_mse = chance * by_size.mse(level) + (1 - chance) * levels.mse(level) + borrowed**2 * trend_variance
+    alike = levels.mse(level)
+    level_mse = chance * by_size.mse(level) + (1 - chance) * alike
+    if psu_share:
+        # PSUs are such causes, and known ones: the effects of a domain's few unsampled PSUs do not average out.
+        of_psus = psu_share * variance * np.exp(2 * log_spread) * _unsampled_concentration(rows, units)
+        level_mse = np.maximum(level_mse, alike + of_psus)
+    level_mse = level_mse + borrowed**2 * trend_variance
     level_offset = levels.constrained - level
     level = level + trend
     if psu_share and len(rows.cluster_domain) == np.count_nonzero(rows.is_sampled):

@@ -29,6 +29,7 @@ from pysvydesign.variance.intervals import Evidence, Interval
 #: many is still out by a third.
 CURVE_DF = 20
 #: The bias of a quantile or a measure of spread is about c / n, where c is of the size of one row's influence.
+#: Rows that share a PSU add a like term, in one over the effective number of PSUs.
 _BIAS_IN_ROW_DEVIATIONS = 2
 _MOST_ROUNDS = 300
 _TOLERANCE = 1e-5  # of the areas' standard deviation
@@ -272,14 +273,14 @@ class AreaModel:
     def _predict(
         self, z: Floats, psi: Floats, finite: Floats, bias: Floats | None, at_least_its_error: bool
     ) -> AreaFit:
-        """`finite` is σ² / N. `bias` is a regressor of z alone, whose coefficient has a standard normal prior."""
+        """`finite` is σ² / N. `bias` holds regressors of z alone, whose coefficients have standard normal priors."""
         x = self.x
         fitted_x = x[self.is_fitted]
         prior = np.zeros(x.shape[1])
         if bias is not None:
-            x = np.column_stack([x, np.zeros(len(x))])
+            x = np.column_stack([x, np.zeros((len(x), bias.shape[1]))])
             fitted_x = np.column_stack([fitted_x, bias])
-            prior = np.append(prior, 1)
+            prior = np.append(prior, np.ones(bias.shape[1]))
         regression = _AreaRegression(fitted_x, z - self.offset[self.is_fitted], psi + finite[self.is_fitted], prior)
         area_variance = regression.area_variance(at_least_its_error)
         weights, beta, covariance = regression.solve(area_variance)
@@ -349,6 +350,7 @@ class AreaModel:
         spread: Floats = np.zeros(len(y))
         about_anchor: Floats = np.zeros(len(y))
         pace: Floats = np.full(len(y), 0.5)
+        smallness = np.column_stack([1 / samples.rows, samples.concentration - 1 / samples.rows])
         last_step: Floats = np.zeros(len(y))
         for _ in range(_MOST_ROUNDS):
             variance = smoothed.relative
@@ -364,7 +366,7 @@ class AreaModel:
             finite = self._of_fitted(psi * samples.rows, row_variance) / self.sizes
             if link is LINKS["log"]:
                 finite = np.log1p(finite)
-            bias = _BIAS_IN_ROW_DEVIATIONS * np.sqrt(row_variance) / samples.rows if is_biased else None
+            bias = _BIAS_IN_ROW_DEVIATIONS * np.sqrt(row_variance) * smallness if is_biased else None
             z = eta + (y - link.mean(eta, spread)) / slope
             fit = self._predict(z, psi, finite, bias, at_least_its_error=True)
 

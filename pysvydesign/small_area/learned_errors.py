@@ -168,6 +168,10 @@ class LearnedErrors(DomainErrors):
         mse = (changes[:, 1:] ** 2).sum(axis=1) + shared + of_units
         return Errors(mse, mse, self.offsets(changes), estimate=estimate)
 
+    @cached_property
+    def on_grid(self) -> Errors:
+        return self.at(self.estimator.grid.points)
+
     def covariance(self, points: Floats, domains: Ints | None = None) -> Floats:
         assert domains is None
         estimator = self.estimator
@@ -194,6 +198,10 @@ class _LearnedSource(DomainSource):
         super().__init__(errors)
         self._errors = errors
         self._estimator = errors.estimator
+
+    def below_zero(self) -> Floats:
+        below = self._estimator.grid.before(np.zeros(1))
+        return self._estimator.evaluate(self._estimator.everywhere(below))[:, 0]
 
     def _forecasts(self, measure: Measure) -> Floats:
         """(domains, forecasts, levels) kernels. The estimate is the mean of the measure over them.
@@ -222,6 +230,7 @@ class _LearnedSource(DomainSource):
         estimate = np.empty(shape)
         changes = np.empty((shape[0], of_errors.shape[1] + len(errors.departures), shape[1]))
         of_units = np.empty((*shape, shape[1]))
+        damping = np.ones(shape[0])
         of_medians = np.zeros((0, 0)) if anchoring is None else anchoring[0].covariance
         per_median = np.zeros((*shape, len(of_medians)))
         for block in estimator.blocks(nodes):
@@ -240,12 +249,16 @@ class _LearnedSource(DomainSource):
                 influence = measure(domain, incomes)[1][:, : len(cells.values)]
                 changes[domain] = cells.masses[forecasts.stop :] @ influence.T
                 of_units[domain] = (influence * cells.masses[0]) @ influence.T
+                if not is_bounded and not measure.linear:
+                    damping[domain] = cells.damping(forecasts.stop + 1, incomes)
                 slopes[:, :, 0, position] = cells.slopes(influence)
                 if anchoring is not None:
                     per_median[domain] = anchoring[1](domain, incomes)
             # A unit's variance is E[v²] - E[v]², for its influence v.
             means = np.array([lattice @ (output * known[block, 0].T).reshape(-1, len(totals)) for output in slopes])
             of_units[block] -= np.einsum("jbd,kbd,db->djk", means, means, counts.toarray())
+        changes *= damping[:, None, None]
+        of_units *= damping[:, None, None] ** 2
         offsets = errors.offsets(changes)
         if not is_bounded:  # its limits are centred on the estimate, so they count the offset as an error
             changes = np.hstack([changes, offsets[:, None]])
@@ -279,6 +292,15 @@ class _ValueCells:
 
     def incomes(self, kernel: int) -> Incomes:
         return replace(self._incomes, w=np.concatenate([np.maximum(self.masses[kernel], 0), self._persons]))
+
+    def damping(self, first_error: int, incomes: Incomes) -> float:
+        """The domain's total over its root mean square, under the errors from the kernel `first_error` on.
+
+        Inequality is a ratio to that total. What could multiply the total moves the ratio far less than its slope says.
+        """
+        total = abs(float(incomes.w @ incomes.y))
+        moves = self.masses[first_error:] @ self.values
+        return total / np.sqrt(total**2 + moves @ moves) if total else 1.0
 
     def slopes(self, influence: Floats) -> Floats:
         """From (outputs, cells) influence values to slopes in the CDF at the grid's points."""

@@ -3,16 +3,19 @@
 import numpy as np
 from scipy import special
 
-from pysvydesign.core.arrays import Floats
+from pysvydesign.core.arrays import Floats, Ints
 from pysvydesign.core.progress import progress
 from pysvydesign.distribution import quantile_rules
+from pysvydesign.distribution.curve import TOLERANCE
 from pysvydesign.distribution.quantiles import Quantiles
+from pysvydesign.estimates.layout import Context
 from pysvydesign.small_area.base import DomainCurves, DomainErrors
+from pysvydesign.small_area.learned_errors import LearnedErrors
 from pysvydesign.variance import robust
 from pysvydesign.variance.contract import Statistic
-from pysvydesign.variance.intervals import critical_value
+from pysvydesign.variance.intervals import Evidence, Shape, critical_value, predicted_share
 
-_ERROR_POINTS = 41
+_MOST_EXACT = 40  # domains, whose errors are found at their own quantiles
 
 
 def _by_rule(estimator: DomainCurves, rule: quantile_rules.Rule, p: Floats) -> Floats:
@@ -22,27 +25,21 @@ def _by_rule(estimator: DomainCurves, rule: quantile_rules.Rule, p: Floats) -> F
 
 
 def _share_errors(uncertainty: DomainErrors, quantiles: Floats) -> tuple[Floats, Floats]:
-    """F's standard error and RMSE at (domains, k) quantiles, interpolated on a grid that all domains share."""
+    """F's standard error and RMSE at (domains, k) quantiles.
+
+    Many domains share the curves' default points, and each quantile reads between the two about it.
+    """
     grid = np.unique(quantiles[~np.isnan(quantiles)])
     if not len(grid):
         return quantiles, quantiles  # NaN throughout
-    if len(grid) > _ERROR_POINTS:
-        grid = np.unique(np.quantile(grid, np.linspace(0, 1, _ERROR_POINTS), method="inverted_cdf"))
+    if len(quantiles) > _MOST_EXACT:
+        points = uncertainty.estimator.default_points
+        above = np.searchsorted(points, grid)
+        grid = points[np.unique(np.clip([above - 1, above], 0, len(points) - 1))]
     errors = uncertainty.at(grid)
     variance = [np.interp(at, grid, curve) for at, curve in zip(quantiles, errors.variance, strict=True)]
     mse = [np.interp(at, grid, curve) for at, curve in zip(quantiles, errors.mse, strict=True)]
     return np.sqrt(variance), np.sqrt(mse)
-
-
-def _with_wilsons(p: Floats, margin: Floats) -> Floats:
-    """The (domains, 2 k) signed margins below and above p, each the wider of Wald's and Wilson's.
-
-    In a domain of few units an extreme quantile is the last unit's value, which lies well inside the curve's tail.
-    """
-    ratio = margin**2 / np.maximum(p * (1 - p), 1e-12)  # z² / n
-    shift = ratio * (0.5 - p) / (1 + ratio)
-    half = np.hypot(margin, ratio / 2) / (1 + ratio)
-    return np.hstack([np.minimum(-margin, shift - half), np.maximum(margin, shift + half)])
 
 
 class DomainQuantiles(Quantiles):
@@ -52,30 +49,31 @@ class DomainQuantiles(Quantiles):
     the one that the synthetic curve's slope gives.
     """
 
-    def __init__(
-        self, uncertainty: DomainErrors, rule: quantile_rules.Rule, p: Floats, counts_bias: bool, df: Floats
-    ) -> None:
+    def __init__(self, uncertainty: DomainErrors, rule: quantile_rules.Rule, p: Floats, context: Context) -> None:
         self.uncertainty = uncertainty
         self.rule = rule
-        self.counts_bias = counts_bias
+        self.counts_bias = context.counts_bias
         self.estimator = uncertainty.estimator
         self.scope = uncertainty.whole
-        self.description = "Woodruff, on " + ("the estimated RMSE" if counts_bias else "the design variance")
         self.p = self.estimator.everywhere(p)
         self.estimate = _by_rule(self.estimator, rule, self.p)
-        share_se, share_rmse = _share_errors(uncertainty, self.estimate)
-        self._error = share_rmse if counts_bias else share_se
         self._beyond = np.zeros(self.p.shape)
-        if counts_bias:
-            critical = critical_value(0.95, df)[:, None]
+        self._find_errors(context, critical_value(0.95, context.df)[:, None])
+
+    def _find_errors(self, context: Context, critical: Floats) -> None:
+        self.description = "Woodruff, on " + ("the estimated RMSE" if self.counts_bias else "the design variance")
+        share_se, share_rmse = _share_errors(self.uncertainty, self.estimate)
+        self._error = share_rmse if self.counts_bias else share_se
+        if self.counts_bias:
             lower, upper = self._interval(critical * share_se)
             self.se = (upper - lower) / (2 * critical)
+
+    def _closed_limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        return self._interval(critical * self._error)
 
     def _interval(self, margin: Floats) -> tuple[Floats, Floats]:
         gaps = np.where(np.isnan(margin) | np.isnan(self.estimate), np.nan, 1)
         margins = np.nan_to_num(np.hstack([-margin, margin]))
-        if self.estimator.has_score_limits:
-            margins = _with_wilsons(self.p, np.nan_to_num(margin))
         woodruff = _by_rule(self.estimator, self.rule, np.clip(np.tile(self.p, 2) + margins, 0, 1))
         centre = np.tile(np.nan_to_num(self.estimator.borrowed(np.nan_to_num(self.estimate))), 2)
         synthetic = self.estimator.invert(np.clip(centre + margins, 0, 1), borrowed=True)
@@ -92,7 +90,7 @@ class DomainQuantiles(Quantiles):
         self.description = f"robust {self.description}"
 
     def limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
-        lower, upper = self._interval(critical * self._error)
+        lower, upper = self._closed_limits(critical, level)
         reach = critical * self._beyond
         least, most = self.estimator.open_ends
         is_predicted = (self.uncertainty.by_domain.sizes < self.estimator.units)[:, None]
@@ -105,6 +103,50 @@ class DomainQuantiles(Quantiles):
 
     def share_covariance(self, *others: Quantiles) -> Floats:
         return self.uncertainty.covariance(self.estimate)
+
+
+class InvertedLimits(DomainQuantiles):
+    """The values at which the curve's own limits hold p, from the first to the last.
+
+    A predicted curve can be far surer at its quantile than beside it, where Woodruff's interval would be too short.
+    """
+
+    uncertainty: LearnedErrors
+
+    def _find_errors(self, context: Context, critical: Floats) -> None:
+        self.description = "where the curve's limits, on the estimated RMSE, hold the share"
+        self._n = context.n[:, None]
+        self._error = np.sqrt(self.uncertainty.on_grid.mse)
+        if context.robust:
+            self._error = robust.share_error(self._error**2, 1.0, self.scope.precision.one_row[0])
+        lower, upper = self._closed_limits(critical, 0.95)
+        self.se = (upper - lower) / (2 * critical)
+
+    def _closed_limits(self, critical: Floats, level: float) -> tuple[Floats, Floats]:
+        errors = self.uncertainty.on_grid
+        assert errors.estimate is not None
+        shape = Shape(offset=errors.offset)
+        floor, ceiling = predicted_share(Evidence(errors.estimate, self._error, critical, self._n, level, shape))
+        first = _count_below(np.maximum.accumulate(ceiling, axis=1), self.p)
+        last = _count_below(np.minimum.accumulate(floor[:, ::-1], axis=1)[:, ::-1], self.p)
+        lower = np.minimum(self._crossing(errors.estimate, ceiling, first), self.estimate)
+        upper = np.maximum(self._crossing(errors.estimate, floor, last), self.estimate)
+        is_known = errors.mse.max(axis=1, keepdims=True) == 0
+        return np.where(is_known, self.estimate, lower), np.where(is_known, self.estimate, upper)
+
+    def _crossing(self, curve: Floats, limit: Floats, above: Ints) -> Floats:
+        """Where a limit reaches p, in the cell under the grid's point `above`. The curve places it among the jumps."""
+        points = self.uncertainty.estimator.grid.points
+        above = np.clip(above, 1, len(points) - 1)
+        limit_below, limit_above = (np.take_along_axis(limit, end, axis=1) for end in (above - 1, above))
+        curve_below, curve_above = (np.take_along_axis(curve, end, axis=1) for end in (above - 1, above))
+        part = np.clip((self.p - limit_below) / np.maximum(limit_above - limit_below, 1e-300), 0, 1)
+        found = _by_rule(self.estimator, self.rule, curve_below + part * (curve_above - curve_below))
+        return np.clip(found, points[np.maximum(above - 1, 1)], points[above])
+
+
+def _count_below(rising: Floats, p: Floats) -> Ints:
+    return np.column_stack([np.count_nonzero(rising < share - TOLERANCE, axis=1) for share in p[0]])
 
 
 def jump_bootstrap(y: Floats, jumps: Floats, points: Floats, replicates: int, rng: np.random.Generator) -> Floats:

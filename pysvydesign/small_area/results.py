@@ -29,6 +29,7 @@ from pysvydesign.small_area import quantiles
 from pysvydesign.small_area.base import DomainCurves, DomainErrors
 from pysvydesign.small_area.benchmarks import AreaTable, Benchmark, BenchmarkLike, doubting_subject
 from pysvydesign.small_area.diagnostics import DirectCurves, FindDirect, SmallAreaEstimates, TakeMeasure, pooled_direct
+from pysvydesign.small_area.learned_errors import LearnedErrors
 from pysvydesign.small_area.measures import DomainSource, benchmarked
 from pysvydesign.small_area.regression import DomainRegression
 from pysvydesign.small_area.uncertainty import MOST_INFLUENCE
@@ -189,9 +190,8 @@ class DomainEstimates(SmallAreaEstimates, StepEstimates, WithMeasures):
         check_choice("qrule", qrule, get_args(DomainRule))
         shares = read_shares(p)
         context = self.record.context
-        part = quantiles.DomainQuantiles(
-            self._uncertainty, RULES[qrule], shares.rising, context.counts_bias, context.df
-        )
+        kind = quantiles.InvertedLimits if isinstance(self._uncertainty, LearnedErrors) else quantiles.DomainQuantiles
+        part = kind(self._uncertainty, RULES[qrule], shares.rising, context)
         if context.robust and not context.counts_bias:
             part.make_robust()
         context = context.stating({"Quantile rule": qrule, "Intervals": part.description})
