@@ -27,7 +27,7 @@ from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.matrix import columns_read
 from pysvydesign.formula.terms import Formula, FormulaLike, Term, one_sided, some_terms
 from pysvydesign.small_area import composite
-from pysvydesign.small_area.base import DomainCurves, DomainErrors, DomainEstimator, Persons
+from pysvydesign.small_area.base import DomainErrors, DomainEstimator, Persons
 from pysvydesign.small_area.benchmarks import AreaTable
 from pysvydesign.small_area.results import DomainEstimates, domain_record
 from pysvydesign.small_area.uncertainty import BorrowingErrors
@@ -176,7 +176,7 @@ class DomainAnalysis:
         self.by_domain = design.within(rows)
         if self.population.frame is not None:
             for name in columns_read(self.aux.terms, state.frame.columns):
-                if name in self.population.frame:
+                if name in self.population.frame and name not in [term.name for term in self.by]:
                     self._compare_auxiliary(name, state.frame[name], self.population.frame[name])
 
     def _compare_auxiliary(self, name: str, sampled: pd.Series, known: pd.Series) -> None:

@@ -308,7 +308,10 @@ def _fit(areas: _Areas, output: int, regressors: _AreaRegressors, link: Link, sm
     whitening = regressors.whitening(is_fitted)
     samples = replace(areas.samples(output, is_fitted), estimate=y[is_fitted])
     model = AreaModel(regressors.x @ whitening, regressors.offset, is_fitted, link, is_share, areas.sizes)
-    fit = model.fit_smoothed(samples, areas.is_biased) if smooth else model.fit_as_given(samples)
+    if smooth:
+        fit = model.fit_smoothed(samples, is_biased=areas.is_biased, is_spread=areas.context.estimand == "spread")
+    else:
+        fit = model.fit_as_given(samples)
     return replace(
         fit,
         estimate=np.where(is_census, y, np.clip(fit.estimate, areas.least[output], areas.most[output])),
@@ -360,10 +363,8 @@ def _record(title: str, areas: _Areas, fits: list[AreaFit], link: Link, names: l
         'transform="arcsin" for a share, or "log" for an amount.',
         np.flatnonzero(_is_at_end(areas, fits)),
     )
-    if link is LINKS["log"] and (areas.estimate[:, areas.is_share] == 0).any():
-        context = context.doubting(
-            'Some direct shares are 0, which limits on the log scale can never cover. Pass transform="arcsin".'
-        )
+    if link is LINKS["log"] and areas.is_share.any():
+        context = context.noting('Limits on the log scale never reach a share of 0, as transform="arcsin" does.')
     if any(fit.sees_no_effect for fit in fits) and not smooth:
         context = context.doubting(
             "The areas' variance is estimated as zero, so the errors may be far too small. Leave out smooth=."

@@ -12,6 +12,7 @@ from pysvydesign.core.arrays import Bools, Floats, Ints, offsets_of, stable_orde
 from pysvydesign.core.errors import Notes, SurveyError, check_number, listing
 from pysvydesign.design.population import CellCounts
 from pysvydesign.estimates.estimates import Estimates
+from pysvydesign.estimates.layout import Context
 from pysvydesign.estimates.record import Record
 from pysvydesign.formula.columns import cross, require_complete
 from pysvydesign.formula.evaluate import Evaluator
@@ -25,6 +26,7 @@ from pysvydesign.formula.terms import FormulaLike, some_terms
 BenchmarkLike: TypeAlias = bool | float | FormulaLike | pd.Series | Estimates
 
 _MOST_MOVE = 2  # root mean squared errors, over all domains
+_MOST_REWEIGHTING = 1.5  # between two totals of the same rows' weights, if both count the same units
 _PROBED_UNITS = 2_000
 
 
@@ -185,6 +187,31 @@ def doubting_subject(record: Record, benchmark: BenchmarkLike) -> Record:
         "thing, pass its number, or a Series by region."
     )
     return replace(record, context=record.context.doubting(message))
+
+
+def check_units(benchmark: BenchmarkLike, context: Context, persons_per_unit: float) -> None:
+    """Refuses a result that counts households where the domains count persons, or the reverse. Its weights tell."""
+    if not isinstance(benchmark, Estimates):
+        return
+    given = benchmark.record.context
+    ratio = np.nan
+    is_reweighted = False
+    if given.sample is not None and context.sample is not None:
+        theirs, ours = given.sample.design.weights, context.sample.design.weights
+        ratio = theirs.sum() / ours.sum()
+        is_reweighted = given.sample.index.equals(context.sample.index) and not np.allclose(theirs, ratio * ours)
+    if "Counted" in given.facts:
+        agrees = given.facts["Counted"] == context.facts.get("Counted")
+    elif persons_per_unit != 1:
+        agrees = abs(np.log(ratio / persons_per_unit)) < abs(np.log(persons_per_unit)) / 2
+    else:
+        agrees = not is_reweighted or abs(np.log(ratio)) < np.log(_MOST_REWEIGHTING)
+    if not agrees:
+        raise SurveyError(
+            "The result in benchmark= does not seem to count the same units as these estimates, such as households "
+            "against the persons of population_weights=. Pass benchmark=True or a formula of regions; or, if it does "
+            "count the same, its number or a Series by region."
+        )
 
 
 def _figures_of(record: Record) -> float | pd.Series:

@@ -241,6 +241,16 @@ class AreaFit:
 
 
 @dataclass(frozen=True)
+class _BiasTerms:
+    """Regressors whose coefficients have standard normal priors."""
+
+    #: Of the fitted areas' direct estimates alone.
+    of_samples: Floats
+    #: Of all areas' true values. A spread grows with its area, and without these that would pass for bias.
+    of_areas: Floats
+
+
+@dataclass(frozen=True)
 class AreaModel:
     #: For all areas.
     x: Floats
@@ -271,16 +281,16 @@ class AreaModel:
         return min(choices, key=lambda choice: choice[0].misfit)
 
     def _predict(
-        self, z: Floats, psi: Floats, finite: Floats, bias: Floats | None, at_least_its_error: bool
+        self, z: Floats, psi: Floats, finite: Floats, bias: _BiasTerms | None, at_least_its_error: bool
     ) -> AreaFit:
-        """`finite` is σ² / N. `bias` holds regressors of z alone, whose coefficients have standard normal priors."""
+        """`finite` is σ² / N."""
         x = self.x
         fitted_x = x[self.is_fitted]
         prior = np.zeros(x.shape[1])
         if bias is not None:
-            x = np.column_stack([x, np.zeros((len(x), bias.shape[1]))])
-            fitted_x = np.column_stack([fitted_x, bias])
-            prior = np.append(prior, np.ones(bias.shape[1]))
+            x = np.column_stack([x, bias.of_areas, np.zeros((len(x), bias.of_samples.shape[1]))])
+            fitted_x = np.column_stack([fitted_x, bias.of_areas[self.is_fitted], bias.of_samples])
+            prior = np.append(prior, np.ones(x.shape[1] - len(prior)))
         regression = _AreaRegression(fitted_x, z - self.offset[self.is_fitted], psi + finite[self.is_fitted], prior)
         area_variance = regression.area_variance(at_least_its_error)
         weights, beta, covariance = regression.solve(area_variance)
@@ -331,7 +341,7 @@ class AreaModel:
         )
         return replace(fit, direct_variance=self._of_fitted(samples.variance, np.nan))
 
-    def fit_smoothed(self, samples: AreaSamples, is_biased: bool) -> AreaFit:
+    def fit_smoothed(self, samples: AreaSamples, *, is_biased: bool, is_spread: bool) -> AreaFit:
         """With smoothed variances, and an A that is at least its own standard error.
 
         g(y) is biased in a small sample, and may not exist. So g is linearised about each area's expected θ, as in a
@@ -351,6 +361,8 @@ class AreaModel:
         about_anchor: Floats = np.zeros(len(y))
         pace: Floats = np.full(len(y), 0.5)
         smallness = np.column_stack([1 / samples.rows, samples.concentration - 1 / samples.rows])
+        smallness *= np.maximum(1 - samples.rows / self.sizes[self.is_fitted], 0)[:, None]
+        by_size = is_spread / np.sqrt(self.sizes)
         last_step: Floats = np.zeros(len(y))
         for _ in range(_MOST_ROUNDS):
             variance = smoothed.relative
@@ -366,7 +378,8 @@ class AreaModel:
             finite = self._of_fitted(psi * samples.rows, row_variance) / self.sizes
             if link is LINKS["log"]:
                 finite = np.log1p(finite)
-            bias = _BIAS_IN_ROW_DEVIATIONS * np.sqrt(row_variance) * smallness if is_biased else None
+            deviation = _BIAS_IN_ROW_DEVIATIONS * np.sqrt(row_variance)
+            bias = _BiasTerms(deviation * smallness, deviation * by_size) if is_biased else None
             z = eta + (y - link.mean(eta, spread)) / slope
             fit = self._predict(z, psi, finite, bias, at_least_its_error=True)
 

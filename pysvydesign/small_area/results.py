@@ -27,7 +27,7 @@ from pysvydesign.estimates.layout import Context, Layout, Points
 from pysvydesign.estimates.record import Record
 from pysvydesign.small_area import quantiles
 from pysvydesign.small_area.base import DomainCurves, DomainErrors
-from pysvydesign.small_area.benchmarks import AreaTable, Benchmark, BenchmarkLike, doubting_subject
+from pysvydesign.small_area.benchmarks import AreaTable, Benchmark, BenchmarkLike, check_units, doubting_subject
 from pysvydesign.small_area.diagnostics import DirectCurves, FindDirect, SmallAreaEstimates, TakeMeasure, pooled_direct
 from pysvydesign.small_area.learned_errors import LearnedErrors
 from pysvydesign.small_area.measures import DomainSource, benchmarked
@@ -217,6 +217,7 @@ class DomainEstimates(SmallAreaEstimates, StepEstimates, WithMeasures):
         if target is not None:
             if not self.record.context.counts_bias:
                 raise SurveyError('Benchmarking adds to the RMSE. Pass uncertainty="rmse" to svydomaincdf.')
+            check_units(benchmark, self.record.context, self._estimator.sizes.sum() / self._estimator.units.sum())
             assert isinstance(distributions.source, DomainSource)
             distributions = replace(distributions, benchmarked=partial(benchmarked, distributions.source, target))
         record = doubting_subject(measure(distributions).record, benchmark)
