@@ -300,7 +300,7 @@ class _ValueCells:
         """
         total = abs(float(incomes.w @ incomes.y))
         moves = self.masses[first_error:] @ self.values
-        return total / np.sqrt(total**2 + moves @ moves) if total else 1.0
+        return total / float(np.sqrt(total**2 + moves @ moves)) if total else 1.0
 
     def slopes(self, influence: Floats) -> Floats:
         """From (outputs, cells) influence values to slopes in the CDF at the grid's points."""
