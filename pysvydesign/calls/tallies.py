@@ -95,7 +95,12 @@ def has_negatives(selection: Selection) -> Bools:
     found = np.zeros((len(selection.columns), scope.count), dtype=bool)
     for by_domain, column in zip(found, selection.columns, strict=True):
         if isinstance(column, Number) and column.values.min(initial=0) < 0:
-            by_domain[0 if scope.domain is None else scope.domain[column.values < 0]] = True
+            if scope.domain is None:
+                by_domain[:] = True
+                continue
+            for rows in (slice(32 * scope.count), slice(None)):  # the first rows nearly always settle it
+                if not by_domain.all():
+                    by_domain[scope.domain[rows][column.values[rows] < 0]] = True
     return found
 
 

@@ -56,7 +56,9 @@ def group_sums(codes: Ints | None, values: Floats, count: int) -> Floats:
     """The sum of the values in each group. `codes=None` is one group."""
     if codes is None:
         return values.sum(keepdims=True)
-    return np.bincount(codes, values, count).astype(float, copy=False)
+    sums = np.zeros(count)
+    np.add.at(sums, codes, np.asarray(values, dtype=float))  # unlike bincount, it reads the codes only once
+    return sums
 
 
 def membership(group: Ints, count: int, scale: Floats | None = None) -> Any:

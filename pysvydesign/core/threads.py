@@ -25,6 +25,12 @@ def thread_count() -> int:
     return _usable_cores()
 
 
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Kept, since a new thread shares its parent's core for its first milliseconds. A forked process has its own."""
+    return ThreadPoolExecutor(max(_usable_cores() - 1, 1), "pysvydesign")
+
+
 def in_threads(work: Callable[[int], _Result], count: int, most_waiting: int) -> Iterator[_Result]:
     """`map(work, range(count))`, with at most about `most_waiting` results made before they are asked for."""
     threads = min(count, most_waiting + 1)
@@ -38,13 +44,14 @@ def in_threads(work: Callable[[int], _Result], count: int, most_waiting: int) ->
         return [work(number) for number in share]
 
     batch = threads * (most_waiting // (threads - 1))
-    with ThreadPoolExecutor(threads - 1) as pool:
-        for start in range(0, count, batch):
-            size = min(batch, count - start)
-            bounds = [start + size * share // threads for share in range(threads + 1)]
-            first_share, *others = map(range, bounds[:-1], bounds[1:])
-            # The context carries numpy's handling of floating-point errors.
-            waiting = [pool.submit(copy_context().run, results_of, share) for share in others]
-            yield from map(work, first_share)
-            while waiting:
-                yield from waiting.pop(0).result()
+    for start in range(0, count, batch):
+        size = min(batch, count - start)
+        bounds = [start + size * share // threads for share in range(threads + 1)]
+        first_share, *others = map(range, bounds[:-1], bounds[1:])
+        # The context carries numpy's handling of floating-point errors.
+        waiting = [_pool(os.getpid()).submit(copy_context().run, results_of, share) for share in others]
+        yield from map(work, first_share)
+        for share in others:
+            # A share that has not begun is done here, so that work which itself uses threads never waits for one.
+            future = waiting.pop(0)
+            yield from map(work, share) if future.cancel() else future.result()

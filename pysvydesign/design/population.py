@@ -11,7 +11,7 @@ from scipy import special
 
 from pysvydesign.core.arrays import Floats, Ints, Position
 from pysvydesign.core.errors import SurveyError, check_number, counted, listing, warn
-from pysvydesign.formula.columns import Column, Factor, as_frame, as_number, cross, require_complete
+from pysvydesign.formula.columns import Column, Factor, as_frame, as_number, cross, crossed_codes, require_complete
 from pysvydesign.formula.evaluate import Evaluator
 from pysvydesign.formula.labels import as_intervals, label_text
 from pysvydesign.formula.matrix import ModelMatrix
@@ -38,13 +38,12 @@ class CellCounts:
 
     def locate(self, factors: Sequence[Factor]) -> Ints:
         """The cell of each sampled row. Every one must be in the population."""
-        # With codes for labels, the combinations come back as codes.
-        combination, parts = cross([replace(factor, labels=pd.RangeIndex(len(factor.labels))) for factor in factors])
+        combination, parts = crossed_codes(factors)
         cell_key = np.zeros(len(self.counts), dtype=np.int64)
         sampled_key = np.zeros(len(parts[0]), dtype=np.int64)
         for factor, sampled, labels in zip(factors, parts, self.labels, strict=True):
             codes, known = pd.factorize(labels)
-            position = _match_labels(factor, known)[sampled.to_numpy()]
+            position = _match_labels(factor, known)[sampled]
             cell_key = cell_key * (len(known) + 1) + codes + 1
             sampled_key = sampled_key * (len(known) + 1) + position + 1
         cell = pd.Index(cell_key).get_indexer(pd.Index(sampled_key))

@@ -1,7 +1,7 @@
 """Replicate weights that come with a file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, get_args
 
 import numpy as np
@@ -15,7 +15,7 @@ from pysvydesign.design.options import StoredType
 from pysvydesign.formula.columns import Number, as_frame, as_number, from_series, require_complete, series_of
 from pysvydesign.formula.terms import some_terms
 from pysvydesign.variance.replicated import ReplicatedDesign, Replication
-from pysvydesign.variance.replicates import Stored
+from pysvydesign.variance.replicates import Stored, dot_products
 
 _NUMBER = re.compile(r"\d+")
 _ACS_REPLICATES = 80
@@ -146,8 +146,10 @@ def read_replicates(
     doubt_selection(names, frame.columns.tolist(), repweights, weight_names)
     values = [column.values for column in columns]
     if combined:
-        _check_rows_agree(values, main)
-        _check_groups_agree(values, main, frame, {*names, *weight_names})
+        rows = slice(None, None, len(main) // _ROWS_COMPARED + 1)
+        offsets = _checked_offsets(np.array([column[rows] for column in values]), main[rows])
+        suspects = _shifted_columns(frame, {*names, *weight_names}, rows, offsets, main[rows])
+        _check_groups_agree(values, main, frame, suspects)
     _doubt_halves(kind, rho, values, main, preset)
     if combined and not is_formula(repweights):
         _doubt_order(values, main)
@@ -231,7 +233,9 @@ def _read_columns(frame: pd.DataFrame, repweights: Any, weight_names: list[str],
     names = replicate_names(frame.columns.tolist(), repweights, weight_names)
     # A file's replicates often lie row by row in memory; each must be one stretch for products to be fast.
     columns = [as_number(from_series(str(name), series_of(frame, name)), "for repweights") for name in names]
-    return [Number(column.name, np.ascontiguousarray(column.values)) for column in columns]
+    return [
+        column if column.values.flags.c_contiguous else Number(column.name, column.values.copy()) for column in columns
+    ]
 
 
 def _by_label(table: pd.DataFrame, index: pd.Index, main: Floats) -> pd.DataFrame:
@@ -290,25 +294,26 @@ def _zero_where_weightless(columns: list[Number], main: Floats) -> list[Number]:
     ]
 
 
-def _check_rows_agree(columns: list[Floats], main: Floats) -> None:
-    """A row's replicates scatter about its weight. Another weight can have the same sum, but not that."""
-    rows = slice(None, None, len(main) // _ROWS_COMPARED + 1)
-    replicates = np.array([column[rows] for column in columns])
-    offset = np.square(replicates.mean(axis=0) - main[rows]).sum()
-    if offset > replicates.var(axis=0, ddof=1).sum() + _ROUNDING**2 * np.square(main[rows]).sum():
+def _checked_offsets(replicates: Floats, main: Floats) -> Floats:
+    """Each row's mean replicate less its weight. They scatter about it, as they do about no other with the same sum."""
+    mean = replicates.mean(axis=0)
+    offsets = mean - main
+    replicates -= mean
+    scatter = np.einsum("rk,rk->", replicates, replicates) / (len(replicates) - 1)
+    if np.square(offsets).sum() > scatter + _ROUNDING**2 * np.square(main).sum():
         raise SurveyError(
             f"The replicates lie further from the full-sample weights than from each other. {_ANOTHER_WEIGHT}"
         )
+    return offsets
 
 
-def _check_groups_agree(columns: list[Floats], main: Floats, frame: pd.DataFrame, weight_names: set[str]) -> None:
+def _check_groups_agree(columns: list[Floats], main: Floats, frame: pd.DataFrame, suspects: list[Hashable]) -> None:
     """A main weight that was raked again shifts whole groups of rows, by too little to show in any one row.
 
     In a group, the replicates' totals must scatter about the main weight's. The groups tried are the data's categories.
     """
     count = len(columns)
     least = max(_LEAST_OFFSET, 2 / count)  # a paired jackknife leaves the halves that it doubles 1 / count too heavy
-    suspects = _shifted_columns(columns, main, frame, weight_names)
     if not suspects:
         return
     rows = slice(None, None, len(main) // _ROWS_GROUPED + 1)
@@ -320,7 +325,9 @@ def _check_groups_agree(columns: list[Floats], main: Floats, frame: pd.DataFrame
     weights = main[rows] * is_varying
     offsets *= is_varying
     chance = max(3, special.stdtrit(count - 1, 1 - 1e-9) / np.sqrt(count))
-    for name, group in zip(*_groups_of(frame.iloc[rows, suspects]), strict=True):
+    for name in suspects:
+        if (group := _groups_of(frame[name], rows)) is None:
+            continue
         shifts = np.abs(np.bincount(group, offsets))
         is_large = np.bincount(group, is_varying) >= _ENOUGH_ROWS
         for suspect in np.flatnonzero(is_large & (shifts > least * np.bincount(group, weights))):
@@ -331,43 +338,46 @@ def _check_groups_agree(columns: list[Floats], main: Floats, frame: pd.DataFrame
                 )
 
 
-def _shifted_columns(columns: list[Floats], main: Floats, frame: pd.DataFrame, weight_names: set[str]) -> list[int]:
+def _shifted_columns(
+    frame: pd.DataFrame, weight_names: set[str], rows: slice, offsets: Floats, main: Floats
+) -> list[Hashable]:
     """Those with a group whose rows' mean replicates lie to one side of their weights. Few rows show that, cheaply."""
-    rows = slice(None, None, len(main) // _ROWS_SCREENED + 1)
-    offsets = np.array([column[rows] for column in columns]).mean(axis=0) - main[rows]
-    if np.count_nonzero(np.abs(offsets) > _LEAST_OFFSET * main[rows]) <= np.count_nonzero(main[rows]) / 2:
+    if np.count_nonzero(np.abs(offsets) > _LEAST_OFFSET * main) <= np.count_nonzero(main) / 2:
         return []
-    others = [position for position, name in enumerate(frame.columns.tolist()) if str(name) not in weight_names]
-    positions, groups = _groups_of(frame.iloc[rows].take(others, axis=1).set_axis(others, axis=1))
+    rows = slice(None, None, rows.step * (len(offsets) // _ROWS_SCREENED + 1))
+    offsets = offsets[:: len(offsets) // _ROWS_SCREENED + 1].copy()
     squares = offsets * offsets
-    # Four standard errors of a sum whose signs are drawn by lot.
-    return [
-        position
-        for position, group in zip(positions, groups, strict=True)
-        if (np.bincount(group, offsets) ** 2 > 16 * np.bincount(group, squares)).any()
-    ]
+    shifted: list[Hashable] = []
+    for name in frame.columns.tolist():
+        if str(name) in weight_names or (group := _groups_of(frame[name], rows)) is None:
+            continue
+        # Four standard errors of a sum whose signs are drawn by lot.
+        if (np.bincount(group, offsets) ** 2 > 16 * np.bincount(group, squares)).any():
+            shifted.append(name)
+    return shifted
 
 
-def _groups_of(table: pd.DataFrame) -> tuple[list[Any], list[Ints]]:
-    """The columns that make a few groups of rows, and those groups. Missing values are a group of their own."""
-    is_number = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
-    names: list[Any] = table.columns[is_number].tolist()
-    numbers = np.ascontiguousarray(table.loc[:, is_number].to_numpy(dtype=float, na_value=np.nan).T)
-    ranked = np.sort(numbers, axis=1)
-    is_known = ~np.isnan(numbers)
-    is_rising = ranked[:, 1:] > ranked[:, :-1]
-    quartiles = np.take_along_axis(ranked, np.outer(is_known.sum(axis=1), [1, 2, 3]) // 4, axis=1)
-    by_quarter = is_known + (numbers[:, None] >= quartiles[..., None]).sum(axis=1, dtype=np.int8)
-    groups = list(by_quarter.astype(np.intp))
-    for few in np.flatnonzero(is_rising.sum(axis=1) < _MOST_GROUPS):
-        groups[few] = (np.searchsorted(ranked[few, 1:][is_rising[few]], numbers[few], side="right") + 1) * is_known[few]
-    for name, values in table.loc[:, ~is_number].items():
-        if pd.api.types.infer_dtype(values) in ("string", "categorical", "boolean"):
-            codes, labels = pd.factorize(values)
-            if len(labels) <= _MOST_GROUPS:
-                names.append(name)
-                groups.append(codes + 1)
-    return names, groups
+def _groups_of(column: pd.Series, rows: slice) -> Ints | None:
+    """A few groups of some rows, or None if the column makes none. Missing values are a group of their own."""
+    if column.dtype.kind not in "biuf":
+        values = column.array[rows]
+        if pd.api.types.infer_dtype(values) not in ("string", "categorical", "boolean"):
+            return None
+        codes, labels = values.factorize()
+        return codes + 1 if len(labels) <= _MOST_GROUPS else None
+    if isinstance(column.dtype, np.dtype):
+        numbers = column.to_numpy()[rows].astype(float)
+    else:
+        numbers = column.iloc[rows].to_numpy(dtype=float, na_value=np.nan)
+    is_known = numbers == numbers
+    ranked = np.sort(numbers)[: np.count_nonzero(is_known)]
+    is_rising = ranked[1:] != ranked[:-1]
+    if np.count_nonzero(is_rising) < _MOST_GROUPS:
+        return (np.searchsorted(ranked[1:][is_rising], numbers, side="right") + 1) * is_known
+    group = is_known.astype(np.intp)
+    for quarter in (1, 2, 3):
+        group += numbers >= ranked[quarter * len(ranked) // 4]
+    return group
 
 
 def check_sizes(sizes: Floats, kind: str, combined: bool) -> None:
@@ -387,10 +397,9 @@ def check_sizes(sizes: Floats, kind: str, combined: bool) -> None:
 
 
 def _checked_sums(columns: list[Number], main: Floats, combined: bool, repweights: Any, kind: str) -> Floats:
-    ones = np.ones(len(main))
     main_sum = main.sum()
     with np.errstate(invalid="ignore"):
-        sums = np.array([column.values @ ones for column in columns])
+        sums = dot_products([column.values for column in columns])[:, 0]
     for position in np.flatnonzero(~np.isfinite(sums)):
         require_complete(columns[position], "a replicate weight", "Fill them in: a row that a replicate drops has 0.")
     constants, copies = [], []

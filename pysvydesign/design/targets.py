@@ -80,7 +80,7 @@ class Reader:
     @property
     def evaluator(self) -> Evaluator:
         """Calls such as ns(x, 3) learn from the rows that are adjusted."""
-        return Evaluator(self.state.frame, learns=True, rows=self.rows)
+        return self.state.evaluator.learning_from(self.rows)
 
     def population(self) -> Population:
         known = require_population(self.state.population, f"{self.purpose} without totals=")

@@ -274,13 +274,19 @@ def cross(factors: Sequence[Factor]) -> tuple[Ints, list[pd.Index]]:
 
     Returns each row's combination and, for each factor, its label in each combination.
     """
+    codes, parts = crossed_codes(factors)
+    return codes, [factor.labels[part] for factor, part in zip(factors, parts, strict=True)]
+
+
+def crossed_codes(factors: Sequence[Factor]) -> tuple[Ints, list[Ints]]:
+    """As `cross`, with each factor's codes in place of its labels."""
     codes, used = factors[0].in_use
     parts = [used]
     for factor in factors[1:]:
         size = len(factor.labels)
         codes, used = compress(codes * size + factor.codes, len(parts[0]) * size)
         parts = [*(part[used // size] for part in parts), used % size]
-    return codes, [factor.labels[part] for factor, part in zip(factors, parts, strict=True)]
+    return codes, parts
 
 
 def require_defined(column: Column) -> None:

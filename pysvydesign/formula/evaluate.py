@@ -71,6 +71,12 @@ class Evaluator:
         """As in R, calls learn from the subset's rows."""
         return cls(frame, learns=True, rows=None if subset is None else np.flatnonzero(subset))
 
+    def learning_from(self, rows: Ints | None) -> Self:
+        """Of the same frame, and so with the same memory of its columns."""
+        other = replace(self, learns=True, rows=rows)
+        vars(other)["_factors"] = self._factors
+        return other
+
     def column(self, term: Term) -> Column:
         if len(term.parts) > 1:
             return self._product(term)

@@ -165,12 +165,8 @@ class _Loaded(Influence):
     """The estimates of a single domain, whose influence values are combinations of scores."""
 
     def __init__(self, scope: Scope, part: Linearised, loadings: Floats) -> None:
-        super().__init__(scope, np.zeros((1, len(part.scores))), part.scores)
-        self._value = part.value
+        super().__init__(scope, part.value[None], part.scores)
         self._loadings = loadings
-
-    def value(self, totals: Floats, domain: Ints) -> Floats:
-        return self._value + super().value(totals, domain) @ self._loadings.T
 
     def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
         return changes @ self._loadings.T

@@ -66,7 +66,7 @@ def independence_test(crossed: Crossed, statistic: TableStatistic) -> Hypothesis
         outcome = grounds.outcome("the Wald test")
     else:
         rows = int(scope.respondents[0])
-        outcome = rao_scott(crossed, table, leverage * shares.vcov().to_numpy(), rows, df, statistic)
+        outcome = rao_scott(crossed, table, leverage * shares.record.vcov(), rows, df, statistic)
         grounds = TailGrounds.of(outcome)
     context = context_of(crossed.state, crossed.selection, {"Test": _TITLES[statistic]})
     return Hypothesis("Test of independence", context, *outcome, shares, grounds=grounds)

@@ -93,9 +93,10 @@ class Quotient(Statistic):
         below = self.denominator(totals[used], used)
         inverse = 1 / np.where(below == 0, np.inf, below)
         quotient = self.numerator(totals[used], used) * inverse
-        scores = quotient[place] * self.denominator(changes, domain)
+        # Arrays that lie alike combine several times as fast, and totals lie by column.
+        scores = quotient.T.take(place, axis=1).T * self.denominator(changes, domain)
         np.subtract(self.numerator(changes, domain), scores, out=scores)
-        scores *= inverse[place]
+        scores *= inverse.T.take(place, axis=1).T
         return scores
 
 
@@ -110,11 +111,15 @@ class Influence(Statistic):
     ) -> None:
         self.tally = Tally.of_columns(list(influence))
         self.refit = refit
-        self._estimate = estimate
-        self.centre = scope.totals(self.tally)
+        self.estimate = estimate
+        self._totals = partial(self.tally.sums, scope.weights, scope.domain, scope.count)
+
+    @cached_property
+    def _centre(self) -> Floats:
+        return self._totals()
 
     def value(self, totals: Floats, domain: Ints) -> Floats:
-        return self._estimate[domain] + (totals - self.centre[domain])
+        return self.estimate[domain] + self.linearise(totals - self._centre[domain], self._centre, domain)
 
     def linearise(self, changes: Floats, totals: Floats, domain: Ints) -> Floats:
         return changes
@@ -272,10 +277,16 @@ class Scope(ABC):
             )
 
     def totals(self, tally: Tally) -> Floats:
-        return tally.sums(self.weights, self.domain, self.count)
+        counts, others = tally.apart_from_counts()
+        totals = others.sums(self.weights, self.domain, self.count)
+        for column in counts:
+            totals[:, column] += self.weight_sums
+        return totals
 
     def value(self, statistic: Statistic) -> Floats:
         """The (domains, outputs) estimate alone."""
+        if isinstance(statistic, Influence):
+            return statistic.estimate.copy()
         return statistic.value(self.totals(statistic.tally), np.arange(self.count))
 
     def by_row(self, by_domain: Any) -> Any:

@@ -154,6 +154,17 @@ class Stage:
         """The same of this stage's own dense totals, without a second array of their size."""
         units, columns = totals.shape
         means = self._stratum_means(totals)
+        if squares_only and totals.flags.f_contiguous:
+            assert self.sizes is not None
+            squares = np.empty(columns)
+            step = _BLOCK // units + 1
+            for start in range(0, columns, step):
+                batch = slice(start, start + step)
+                deviations = np.repeat(means.T[batch], self.sizes, axis=1)
+                deviations -= totals.T[batch]
+                deviations *= deviations
+                squares[batch] = np.einsum("cu,u->c", deviations, self.scale)
+            return squares
         stratum = self._stratum_of_unit
         found = np.zeros(columns if squares_only else (columns, columns))
         step = _BLOCK // columns + 1

@@ -415,9 +415,10 @@ class LinearisedScope(Scope):
         tally = statistic.tally
         room = np.inf if self.rows.borrowing else max(_MOST_DENSE, 4 * len(self.weights) * len(tally.entries))
         changes = self._changes(tally) if parts.count * tally.width <= room else None
-        totals = self._totals(statistic, changes)
+        is_plain = self.design.score_weights is None
+        totals = parts.by_domain(changes) if changes is not None and is_plain else self.totals(tally)
         domains = np.arange(self.count)
-        value = statistic.value(totals, domains)
+        value = self.value(statistic) if isinstance(statistic, Influence) else statistic.value(totals, domains)
         outputs = value.shape[-1]
         raw = None
         if (residuals := self.design.residuals) is not None:
@@ -444,13 +445,6 @@ class LinearisedScope(Scope):
         if self.design.score_weights is None:
             return self._parts.sums(tally)
         return tally.sums(self.score_weights, self._parts.of_row, self._parts.count)
-
-    def _totals(self, statistic: Statistic, changes: Floats | None) -> Floats:
-        if isinstance(statistic, Influence):  # whose estimates must not move, even by rounding
-            return statistic.centre
-        if changes is None or self.design.score_weights is not None:
-            return self.totals(statistic.tally)
-        return self._parts.by_domain(changes)
 
     def _postponed(self, statistic: Statistic, totals: Floats, by_unit: Any, raw: Floats | None) -> Scores:
         """The tally's own totals by unit and calibration coefficients, with the derivatives still to be applied."""

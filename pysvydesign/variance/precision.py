@@ -12,6 +12,7 @@ import numpy as np
 
 from pysvydesign.core.arrays import Floats, Ints, compress, divide, group_sums
 from pysvydesign.variance.domain_psus import LEAST_DF
+from pysvydesign.variance.tally import Tally
 
 if TYPE_CHECKING:
     from pysvydesign.variance.contract import Scope
@@ -84,7 +85,10 @@ class _Units:
         openness = scope.psus.openness
         parts = len(weight)
         weight_squared = weight * weight
-        independent = group_sums(part, _times(_squared_weights(scope), openness), parts)
+        if scope.design.merged is None:
+            independent = Tally.of_columns([_times(scope.weights, openness)]).sums(scope.weights, part, parts)[:, 0]
+        else:
+            independent = group_sums(part, _times(_squared_weights(scope), openness), parts)
         if np.ndim(openness):
             alike = group_sums(part, scope.weights * np.sqrt(openness), parts) ** 2
         else:

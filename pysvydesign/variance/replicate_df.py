@@ -83,10 +83,13 @@ def _some_rows(scope: "ReplicatedScope", domain: int, most: int) -> Ints:
 
 
 def _gram(changes: Floats) -> Floats:
-    """Each domain's smaller of D D' and D'D, which have the same eigenvalues."""
+    """Each domain's smaller of D D' and D'D, which have the same eigenvalues.
+
+    Not as a matrix product, whose threads would go on spinning while ours total the replicates.
+    """
     _, sampled, replicates = changes.shape
-    turned = changes.swapaxes(1, 2)
-    return turned @ changes if replicates < sampled else changes @ turned
+    wide = np.ascontiguousarray(changes.swapaxes(1, 2) if replicates < sampled else changes)
+    return np.vecdot(wide[:, :, None], wide[:, None])
 
 
 def _satterthwaite(changes: Floats, rows: Ints) -> tuple[Floats, Floats]:

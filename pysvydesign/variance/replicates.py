@@ -23,7 +23,8 @@ _MOST_SETS = 128  # columns of weights at a time
 _Result = TypeVar("_Result")
 _MOST_BLOCK = 20_000_000  # entries of a replicates × totals array
 _THREADED_ROWS = 100_000
-_FEW_TOTALS = 3  # beyond these, reading the weights once for each costs more than the other routes
+_FEW_TOTALS = 4  # beyond these, a product for each costs more than the other routes
+_STRETCH = 192  # rows: so short that there are over 500, for fewer of which numpy keeps the interpreter's lock
 
 
 # Totals by domain under many stored columns of weights, as dense matrix products.
@@ -47,6 +48,11 @@ def gathered_totals(columns: Sequence[Floats], base: Floats | None, tally: Tally
             order = start + stable_order(domain, rows.count)
             sizes = np.bincount(domain, minlength=rows.count)
         index = rows.in_design(order)
+        # Memory gives a stretch far faster than its scattered values, so a dense one is copied before it is gathered.
+        first_row = index.min()
+        span = slice(first_row, index.max() + 1)
+        stretch = np.empty(span.stop - first_row) if span.stop - first_row <= 4 * _BLOCK else None
+        places = index - first_row
         amounts = np.zeros((tally.width, len(order)))
         for column, amount in tally.take(order).entries:
             amounts[column] += 1 if amount is None else amount
@@ -60,7 +66,10 @@ def gathered_totals(columns: Sequence[Floats], base: Floats | None, tally: Tally
             sets = slice(first, first + _MOST_SETS)
             weights = workspace[: len(columns[sets])]
             for source, target in zip(columns[sets], weights, strict=True):
-                source.take(index, out=target, mode="clip")  # the default mode copies the result once more
+                if stretch is not None:
+                    stretch[:] = source[span]
+                held = source[span] if stretch is None else stretch
+                held.take(places, out=target, mode="clip")  # the default mode copies the result once more
             for domain_totals, low, high in zip(totals, bounds, bounds[1:], strict=False):
                 np.matmul(weights[:, low:high], amounts[:, low:high].T, out=domain_totals[sets])
         return totals
@@ -75,6 +84,28 @@ def each_replicate(work: Callable[[int], _Result], count: int, rows: int) -> Ite
     """The results in order, for work on so many rows."""
     most_waiting = 0 if rows < _THREADED_ROWS else max(1, _MOST_BLOCK // rows)
     return progress(in_threads(work, count, most_waiting), "Replicates", count)
+
+
+def dot_products(columns: Sequence[Floats], vectors: Floats | None = None) -> Floats:
+    """The (columns, k) products with (k, rows) vectors, or with one of ones, at the speed of memory.
+
+    Products of short stretches do not wake BLAS's threads, which would go on spinning and slow ours for the next call.
+    """
+    rows = len(columns[0])
+    whole = rows - rows % _STRETCH
+    if vectors is None:
+        stretches = np.ones((1, 1, _STRETCH))
+        rest = np.ones((1, rows - whole))
+    else:
+        stretches = vectors[:, :whole].reshape(len(vectors), whole // _STRETCH, _STRETCH)
+        rest = vectors[:, whole:]
+
+    def multiply(number: int) -> Floats:
+        return np.vecdot(columns[number][:whole].reshape(-1, _STRETCH), stretches)
+
+    products = np.array(list(in_threads(multiply, len(columns), len(columns) * (rows >= _THREADED_ROWS))))
+    ends = np.array([column[whole:] for column in columns])
+    return products.sum(axis=2) + np.vecdot(ends[:, None], rest)
 
 
 class Replicates(ABC):
@@ -165,20 +196,22 @@ class Stored(Replicates):
             yield from super().totals(tally, rows, size)
 
     def _dot_products(self, tally: Tally, rows: Rows, length: int) -> Floats:
-        """One pass over the weights for each total, at the speed of memory."""
         totals = np.zeros((self.count, rows.count, tally.width))
-        for domain, (column, amount) in product(range(rows.count), tally.entries):
-            if amount is None and rows.index is None and rows.domain is None and self.base is None:
+        if rows.index is None and rows.domain is None and self.base is None:
+            counts, tally = tally.apart_from_counts()
+            for column in counts:
                 totals[:, 0, column] += self.sums
-                continue
+        pairs = list(product(range(rows.count), tally.entries))
+        vectors = np.zeros((len(pairs), length))
+        for vector, (domain, (_, amount)) in zip(vectors, pairs, strict=True):
             in_domain: Any = 1.0 if amount is None else amount
             if rows.domain is not None:
                 in_domain = np.where(rows.domain == domain, in_domain, 0)
-            vector = np.zeros(length)
             vector[slice(None) if rows.index is None else rows.index] = in_domain
-            if self.base is not None:
-                vector *= self.base
-            totals[:, domain, column] += [weights @ vector for weights in self.columns]
+        if self.base is not None:
+            vectors *= self.base
+        for found, (domain, (column, _)) in zip(dot_products(self.columns, vectors).T, pairs, strict=True):
+            totals[:, domain, column] += found
         return totals
 
 

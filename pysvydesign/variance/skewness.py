@@ -99,10 +99,10 @@ def _has_scores(scope: Scope, statistic: Statistic) -> bool:
 
 def _totals_by_part(scope: Scope, tally: Tally) -> Floats:
     psus = scope.psus
-    if psus.part is None and tally.is_dense:
-        totals = np.zeros((tally.width, psus.parts))
-        for column, amount in tally.entries:
-            totals[column] += scope.weights if amount is None else scope.weights * amount
+    if psus.part is None and tally.is_dense and [column for column, _ in tally.entries] == list(range(tally.width)):
+        totals = np.empty((tally.width, psus.parts))
+        for row_totals, (_, amount) in zip(totals, tally.entries, strict=True):
+            np.multiply(scope.weights, 1.0 if amount is None else amount, out=row_totals)
         return totals.T
     if psus.part is None:
         return tally.sums(scope.weights, np.arange(psus.parts), psus.parts)
@@ -112,9 +112,9 @@ def _totals_by_part(scope: Scope, tally: Tally) -> Floats:
 def _linearised(scope: Scope, statistic: Statistic) -> Floats:
     """The (outputs, parts) linearised totals."""
     changes = _totals_by_part(scope, statistic.tally)
-    totals = scope.totals(statistic.tally)
     if scope.count == 1:
-        return statistic.linearise(changes[:, None], totals, np.arange(1))[:, 0].T
+        return statistic.linearise(changes[:, None], changes.sum(axis=0, keepdims=True), np.arange(1))[:, 0].T
+    totals = scope.totals(statistic.tally)
     return statistic.linearise(changes, totals, scope.psus.domain_of_part).T
 
 
@@ -134,6 +134,9 @@ def _residuals(scope: Scope, statistic: Statistic, scores: Floats) -> Floats:
 
     psus = scope.psus
     rows = len(design.weights)
+    if psus.part is None and scope.count == 1:
+        fitted = regressors.take(scope.rows.index).times(slopes[:, 0], psus.parts)
+        return scores - fitted.T * scope.weights
     held = np.arange(psus.parts)
     if psus.part is None or design.clusters is None:
         by_psu = regressors.sparse(rows, scale=design.weights)
@@ -164,8 +167,9 @@ def _openness_by_stratum(scope: Scope) -> Floats:
 
 def _central(n: Floats, sums: Floats, squares: Floats, cubes: Floats) -> _Moments:
     mean = sums / n
-    squared_deviations = squares - n * mean**2
-    return mean, squared_deviations, cubes - 3 * mean * squared_deviations - n * mean**3
+    of_mean = sums * mean
+    squared_deviations = squares - of_mean
+    return mean, squared_deviations, cubes - mean * (3 * squared_deviations + of_mean)
 
 
 def _moments(scope: Scope, scores: Floats) -> _Moments:
@@ -173,8 +177,10 @@ def _moments(scope: Scope, scores: Floats) -> _Moments:
     merged = scope.design.merged
     if psus.part is None and merged is not None:
         return merged.moments.by_stratum(scope, psus, scores)
-    squares = scores * scores
-    return _central(psus.drawn, psus.by_stratum(scores), psus.by_stratum(squares), psus.by_stratum(squares * scores))
+    powers = scores * scores
+    squares = psus.by_stratum(powers)
+    powers *= scores
+    return _central(psus.drawn, psus.by_stratum(scores), squares, psus.by_stratum(powers))
 
 
 def _skewness(psus: DomainPSUs, moments: _Moments, openness: Floats, is_centred: bool) -> Floats:
