@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
 from pysvydesign.core.errors import SurveyError
@@ -87,9 +88,12 @@ def _from_write_table(text: str, delimiter: str) -> str:
 class Delimited:
     text: str
     delimiter: str
+    #: A file that holds just this text, in UTF-8.
+    path: Path | None
 
     @classmethod
-    def of(cls, text: str, delimiter: str | None) -> "Delimited":
+    def of(cls, text: str, delimiter: str | None, path: Path | None = None) -> "Delimited":
+        given = text
         if not text or text.isspace():
             raise SurveyError("The file is empty.")
         if "\r" in text:
@@ -100,7 +104,8 @@ class Delimited:
         delimiter = delimiter or _guess_delimiter(text)
         if len(delimiter) != 1:
             raise SurveyError(f"sep must be one character, not {delimiter!r}.")
-        return cls(_from_write_table(text, delimiter), delimiter)
+        text = _from_write_table(text, delimiter)
+        return cls(text, delimiter, path if text is given else None)
 
     def rows(self) -> Iterator[Row]:
         # Padding after a closing quote is harmless; a quote that never closes is not.

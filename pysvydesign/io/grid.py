@@ -95,7 +95,7 @@ def read_grid(
 
     body = None
     if delimited is not None and earlier and not skip_footer and len(titles) == len(names):
-        body = RegularBody.of(delimited.text, delimited.delimiter, titles, max(header_line, last) + 1)
+        body = RegularBody.of(delimited, titles, max(header_line, last) + 1)
     lines: Lines
     if body is None:
         grid, lines, last_row = _row_by_row(

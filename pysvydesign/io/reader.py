@@ -263,7 +263,11 @@ def _read(plain: Plain, kind: str, layout: FileLayout | None, options: _ReadOpti
 
 def _read_table(plain: Plain, kind: str, options: _ReadOptions) -> dict[str, pd.Series]:
     if kind == "text":
-        delimited = Delimited.of(decode_text(plain.path.read_bytes(), options.encoding), options.sep)
+        content = plain.path.read_bytes()
+        # Without a byte-order mark, or DOS's end of file.
+        is_utf8 = options.encoding is None and content[:3] != b"\xef\xbb\xbf" and content[-1:] != b"\x1a"
+        delimited = Delimited.of(decode_text(content, options.encoding), options.sep, plain.path if is_utf8 else None)
+        del content
         rows = delimited.rows()
     else:
         rows = excel_rows(plain.path, kind, options.sheet)

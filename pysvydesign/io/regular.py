@@ -5,8 +5,8 @@ checked first, and a column is left to `cells` unless it is plainly numbers, ISO
 """
 
 import csv
+import io
 import re
-import tempfile
 import unicodedata
 import warnings
 from collections.abc import Sequence
@@ -20,8 +20,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pysvydesign.core.arrays import Ints
+from pysvydesign.core.threads import in_threads
 from pysvydesign.io.cells import Choices, ParsedColumn, all_tidied, is_plain_text, looks_numeric, marks_of
 from pysvydesign.io.codes import kind_for
+from pysvydesign.io.delimited import Delimited
 
 _Guess = Literal["numbers", "dates", "words"]
 _QUOTE, _NEWLINE, _SPACE, _ZERO = b'"\n 0'
@@ -36,14 +38,17 @@ _EXACT: Any = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__
 
 
 def _places_of(data: NDArray[np.uint8], wanted: bytes) -> Ints:
-    found = []
-    for start in range(0, len(data), _BLOCK):
-        block = data[start : start + _BLOCK]
+    def of_block(number: int) -> Ints:
+        block = data[number * _BLOCK : (number + 1) * _BLOCK]
         is_wanted = block == wanted[0]
         for byte in wanted[1:]:
             is_wanted |= block == byte
-        found.append(np.flatnonzero(is_wanted) + start)
-    return np.concatenate(found)
+        places = np.flatnonzero(is_wanted)
+        places += number * _BLOCK
+        return places
+
+    blocks = -(-len(data) // _BLOCK)
+    return np.concatenate(list(in_threads(of_block, blocks, blocks)))
 
 
 @dataclass(frozen=True)
@@ -56,10 +61,14 @@ class RegularBody:
     before: Ints
     after: Ints
     lines: Ints
+    #: A file that holds one line of names, and then just the body. pandas shares only a file among threads.
+    path: Path | None
 
     @classmethod
-    def of(cls, text: str, delimiter: str, titles: Sequence[str], first_line: int) -> "RegularBody | None":
+    def of(cls, delimited: Delimited, titles: Sequence[str], first_line: int) -> "RegularBody | None":
         """None if a row is of another width, may be blank or the header again, or has a quotation mark out of place."""
+        text = delimited.text
+        delimiter = delimited.delimiter
         if delimiter in ' "' or not delimiter.isascii() or "\x1e" in text:
             return None
         content = (text if text.endswith("\n") and not text.endswith("\n\n") else text.rstrip("\n") + "\n").encode()
@@ -86,6 +95,8 @@ class RegularBody:
         if np.diff(row_ends).max() > csv.field_size_limit() and np.diff(bounds).max() > csv.field_size_limit():
             return None
         ending = np.arange(1, len(row_ends)) if len(newlines) == len(row_ends) else newlines.searchsorted(row_ends[1:])
+        # In a line that it skips, pandas sees no quotation mark after a space.
+        is_whole_file = first_line == 2 and not text.endswith("\n\n") and b' "' not in content[:start]
         body = cls(
             text,
             data,
@@ -93,6 +104,7 @@ class RegularBody:
             bounds[:-1].reshape(-1, width),
             bounds[1:].reshape(-1, width),
             first_line - 1 + ending,
+            delimited.path if is_whole_file else None,
         )
         return body if body._has_only_data(titles) else None
 
@@ -198,13 +210,10 @@ class RegularBody:
 
     def _parsed(self, places: list[int], **options: Any) -> dict[Any, pd.Series]:
         """A column that proves to be of mixed types is read again, so it needs no warning."""
-        quiet = warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning)
-        with tempfile.TemporaryDirectory() as folder, quiet:
-            path = Path(folder, "body.csv")  # pandas shares only a file among threads
-            with path.open("wb") as file:
-                file.writelines([b"header", self.data.data])
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
-                path,
+                self.path or io.BytesIO(b"names" + self.data.data),
+                compression=None,
                 sep=self.delimiter,
                 header=None,
                 skiprows=1,

@@ -116,3 +116,15 @@ def test_text_stays_as_written_where_a_long_stretch_of_it_looks_like_numbers():
     cells = ["none", "some", "many"] * 10 + ["1.50"] * 800_000
     frame = read_survey(io.StringIO("\n".join(["answer,k", *(f"{cell},1" for cell in cells)])))
     assert frame["answer"].tolist() == cells
+
+
+def test_a_plain_file_is_not_copied_to_the_disk(tmp_path, monkeypatch):
+    """Its rows may be confidential."""
+    parsed = []
+    read_csv = pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda source, **options: parsed.append(source) or read_csv(source, **options))
+    path = tmp_path / "survey.csv"
+    for newline in ("\n", "\r\n"):
+        path.write_bytes(newline.join(["a,b", "1,2.5", "3,4.5", "5,6.5", ""]).encode())
+        assert read_survey(path)["a"].tolist() == [1, 3, 5]
+    assert parsed[0] == path and isinstance(parsed[-1], io.BytesIO)
