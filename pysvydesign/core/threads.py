@@ -26,9 +26,9 @@ def thread_count() -> int:
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """Kept, since a new thread shares its parent's core for its first milliseconds. A forked process has its own."""
-    return ThreadPoolExecutor(max(_usable_cores() - 1, 1), "pysvydesign")
+    return ThreadPoolExecutor(threads, "pysvydesign")
 
 
 def in_threads(work: Callable[[int], _Result], count: int, most_waiting: int) -> Iterator[_Result]:
@@ -44,12 +44,13 @@ def in_threads(work: Callable[[int], _Result], count: int, most_waiting: int) ->
         return [work(number) for number in share]
 
     batch = threads * (most_waiting // (threads - 1))
+    pool = _pool(os.getpid(), thread_count() - 1)
     for start in range(0, count, batch):
         size = min(batch, count - start)
         bounds = [start + size * share // threads for share in range(threads + 1)]
         first_share, *others = map(range, bounds[:-1], bounds[1:])
         # The context carries numpy's handling of floating-point errors.
-        waiting = [_pool(os.getpid()).submit(copy_context().run, results_of, share) for share in others]
+        waiting = [pool.submit(copy_context().run, results_of, share) for share in others]
         yield from map(work, first_share)
         for share in others:
             # A share that has not begun is done here, so that work which itself uses threads never waits for one.

@@ -51,7 +51,7 @@ class Sample:
     @cached_property
     def population(self):
         """Five units for each row."""
-        columns = ["region", "sex", "size", *(f"of{count}" for count in self.domains)]
+        columns = ["stratum", "region", "sex", "size", *(f"of{count}" for count in self.domains)]
         population = pd.concat([self.data[columns]] * 5, ignore_index=True)
         population["size"] *= np.random.default_rng(4).lognormal(0, 0.01, len(population))
         return population

@@ -164,7 +164,9 @@ def _floor_seconds(scale):
             "Means by region": lambda: sv.svymean("~value", design, by="~region").to_frame(),
         }
 
-    return {name: _first_and_repeated(make_tasks, name) for name in make_tasks()}
+    # The product comes last, since BLAS's threads go on spinning after it.
+    seconds = {name: _first_and_repeated(make_tasks, name) for name in reversed(make_tasks())}
+    return dict(reversed(seconds.items()))
 
 
 def floor(options):

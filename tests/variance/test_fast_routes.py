@@ -156,3 +156,12 @@ def test_stored_replicates_give_what_each_would_as_the_weight(function, formula,
     design = SurveyDesign.from_replicates(data, weights="~w", repweights=weights, type="bootstrap")
     each = [function(formula, SurveyDesign(data, weights=own), by=by, na_rm=True).estimate for own in weights.T]
     np.testing.assert_allclose(function(formula, design, by=by, na_rm=True).se, np.std(each, axis=0, ddof=1), rtol=1e-9)
+
+
+def test_work_in_threads_may_itself_use_threads(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+
+    def row(first):
+        return list(threads.in_threads(lambda second: first * second, 4, 10))
+
+    assert list(threads.in_threads(row, 4, 10)) == np.outer(range(4), range(4)).tolist()
