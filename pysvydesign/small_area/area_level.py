@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from pysvydesign.calls.public import public
 from pysvydesign.core.arrays import Bools, Floats, Ints
@@ -279,7 +278,7 @@ class _AreaRegressors:
                 f"The sampled areas say nothing of {self.names[is_aliased.argmax()]}: it is zero in them all, or "
                 "follows from the other terms. Drop it, or merge that category with another."
             )
-        return linalg.solve_triangular(triangle, np.eye(len(triangle)))
+        return np.linalg.inv(triangle)
 
 
 def _fit(areas: _Areas, output: int, regressors: _AreaRegressors, link: Link, smooth: bool) -> AreaFit:

@@ -18,7 +18,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
 
 from pysvydesign.core.arrays import Bools, Floats, divide
 from pysvydesign.core.errors import SurveyError
@@ -145,6 +144,8 @@ def smoothed_variances(samples: AreaSamples, unit: Floats, *, is_share: bool = F
     if is_share:  # p (1 - p) falls short too
         relative *= 1 - 1 / samples.rows
 
+    from scipy import optimize
+
     terms = np.column_stack([1 / samples.rows, samples.concentration])
     curve = terms.sum(axis=1)
     for _ in range(10):
@@ -193,6 +194,8 @@ class _AreaRegression:
         size = float(residuals @ residuals / (len(self.z) - self.x.shape[1]) + np.median(self.psi))
         if not size > 1e-20 * np.mean(self.z**2):
             raise SurveyError("The formula gives the direct estimates without error, so there is nothing to model.")
+
+        from scipy import optimize
 
         def excess(variance: float) -> float:
             score = self.score(variance)
