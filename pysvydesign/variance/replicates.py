@@ -94,8 +94,8 @@ def dot_products(columns: Sequence[Floats], vectors: Floats | None = None) -> Fl
     rows = len(columns[0])
     whole = rows - rows % _STRETCH
     if vectors is None:
-        stretches = np.ones((1, 1, _STRETCH))
-        rest = np.ones((1, rows - whole))
+        stretches: Floats = np.ones((1, 1, _STRETCH))
+        rest: Floats = np.ones((1, rows - whole))
     else:
         stretches = vectors[:, :whole].reshape(len(vectors), whole // _STRETCH, _STRETCH)
         rest = vectors[:, whole:]
@@ -199,8 +199,8 @@ class Stored(Replicates):
         totals = np.zeros((self.count, rows.count, tally.width))
         if rows.index is None and rows.domain is None and self.base is None:
             counts, tally = tally.apart_from_counts()
-            for column in counts:
-                totals[:, 0, column] += self.sums
+            for counting in counts:
+                totals[:, 0, counting] += self.sums
         pairs = list(product(range(rows.count), tally.entries))
         vectors = np.zeros((len(pairs), length))
         for vector, (domain, (_, amount)) in zip(vectors, pairs, strict=True):
