@@ -360,10 +360,10 @@ def _shifted_columns(
 def _groups_of(column: pd.Series, rows: slice) -> Ints | None:
     """A few groups of some rows, or None if the column makes none. Missing values are a group of their own."""
     if column.dtype.kind not in "biuf":
-        values = column.array[rows]
+        values = column.iloc[rows]
         if pd.api.types.infer_dtype(values) not in ("string", "categorical", "boolean"):
             return None
-        codes, labels = values.factorize()
+        codes, labels = pd.factorize(values)
         return codes + 1 if len(labels) <= _MOST_GROUPS else None
     if isinstance(column.dtype, np.dtype):
         numbers = column.to_numpy()[rows].astype(float)

@@ -138,7 +138,14 @@ def assert_agree(call, on_engine, expected):
     if isinstance(expected[0], str):
         assert found[0] == expected[0], call
     else:
-        pd.testing.assert_frame_equal(found[0], expected[0], rtol=1e-6, atol=1e-6, obj=call)
+        frames = [without_unused_crossings(frame, call) for frame in (found[0], expected[0])]
+        pd.testing.assert_frame_equal(*frames, rtol=1e-6, atol=1e-6, obj=call)
+
+
+def without_unused_crossings(frame, call):
+    """On an engine, an interaction's levels are all the combinations, and in memory those that some row has."""
+    categorical = frame.select_dtypes("category") if "interaction(" in call else {}
+    return frame.assign(**{name: frame[name].cat.remove_unused_categories() for name in categorical})
 
 
 def on_three_engines(frame, folder):
