@@ -101,7 +101,8 @@ class State:
         if self.first_phase is None:
             return self.evaluator
         is_measured = self.first_phase.second_weights != 0
-        return Evaluator.of_sample(self.frame, is_measured if self.subset is None else is_measured & self.subset)
+        is_analysed = is_measured if self.subset is None else is_measured & self.subset
+        return self.evaluator.learning_from(np.flatnonzero(is_analysed))
 
     @cached_property
     def weighted(self) -> Ints | None:

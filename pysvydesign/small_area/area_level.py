@@ -326,7 +326,7 @@ def _is_at_end(areas: _Areas, fits: list[AreaFit]) -> Bools:
     least = np.where(areas.is_share, 0, areas.least)
     most = np.where(areas.is_share, 1, areas.most)
     is_at_end = (estimate <= least) | (estimate >= most)
-    return np.count_nonzero(is_at_end & ~areas.is_census, axis=1) > 0
+    return np.any(is_at_end & ~areas.is_census, axis=1)
 
 
 def _side_by_side(by_output: Sequence[Floats]) -> Floats:

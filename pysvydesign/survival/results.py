@@ -14,7 +14,7 @@ from pysvydesign.distribution.quantile_results import read_shares
 from pysvydesign.estimates.covariances import with_errors
 from pysvydesign.estimates.curves import CurveEstimates
 from pysvydesign.estimates.estimates import Estimates
-from pysvydesign.estimates.inference import with_share_limits
+from pysvydesign.estimates.inference import widened, with_share_limits
 from pysvydesign.estimates.layout import Context, Layout, Points
 from pysvydesign.estimates.plot_options import styled
 from pysvydesign.estimates.record import Record, explaining_gaps
@@ -65,7 +65,7 @@ class _CurveRows:
     times: Floats
 
 
-def _linearised(runs: Sequence[_CurveRows], size: int) -> tuple[dict[int, Linearised], Ints]:
+def _linearised(runs: Sequence[_CurveRows]) -> tuple[dict[int, Linearised], Ints]:
     """Each domain's estimates, and their rows in the result."""
     by_domain: dict[int, list[Linearised]] = {}
     for run in runs:
@@ -77,7 +77,7 @@ def _linearised(runs: Sequence[_CurveRows], size: int) -> tuple[dict[int, Linear
 def _covariance(scope: Scope, runs: Sequence[_CurveRows], size: int) -> Floats:
     if len(runs) == 1 and len(runs[0].times) == size:
         return runs[0].curve.covariance(runs[0].times)
-    parts, rows = _linearised(runs, size)
+    parts, rows = _linearised(runs)
     matrix = np.zeros((size, size))
     matrix[np.ix_(rows, rows)] = joint_covariance(scope, parts)
     return matrix
@@ -86,7 +86,7 @@ def _covariance(scope: Scope, runs: Sequence[_CurveRows], size: int) -> Floats:
 def _influence(scope: Scope, runs: Sequence[_CurveRows], size: int) -> RowInfluence:
     def values() -> Any:
         check_held(size, len(scope.weights), "rows", MOST_INFLUENCES)
-        parts, rows = _linearised(runs, size)
+        parts, rows = _linearised(runs)
         return joint_influence(scope, parts).values() @ membership(rows, size).T
 
     return RowInfluence(scope.design, values)
@@ -268,7 +268,7 @@ def survival_estimates(
         unseen = np.zeros(len(estimate))
         for run in runs:
             unseen[run.rows] = run.curve.unseen(run.times)
-        record = replace(record, wider_error=np.hypot(record.error, unseen))
+        record = widened(record, unseen)
     record = replace(record, interval=_ForSurvival(record.intervals["share"]), shape=Shape(np.nan_to_num(before_end)))
     if lone := [run.rows for run in runs if run.curve.is_lone]:
         df = record.df.astype(float)

@@ -47,7 +47,7 @@ class Parts:
 
     @cached_property
     def weights(self) -> Floats:
-        return Tally.of_columns([None]).sums(self.row_weights, self.of_row, self.count)[:, 0]
+        return group_sums(self.of_row, self.row_weights, self.count)
 
     def sums(self, tally: Tally) -> Floats:
         """The (parts, width) weighted totals."""

@@ -202,16 +202,18 @@ class Stored(Replicates):
             for counting in counts:
                 totals[:, 0, counting] += self.sums
         pairs = list(product(range(rows.count), tally.entries))
-        vectors = np.zeros((len(pairs), length))
-        for vector, (domain, (_, amount)) in zip(vectors, pairs, strict=True):
-            in_domain: Any = 1.0 if amount is None else amount
-            if rows.domain is not None:
-                in_domain = np.where(rows.domain == domain, in_domain, 0)
-            vector[slice(None) if rows.index is None else rows.index] = in_domain
-        if self.base is not None:
-            vectors *= self.base
-        for found, (domain, (column, _)) in zip(dot_products(self.columns, vectors).T, pairs, strict=True):
-            totals[:, domain, column] += found
+        for start in range(0, len(pairs), _FEW_TOTALS):  # so that a wide tally is never copied whole
+            some = pairs[start : start + _FEW_TOTALS]
+            vectors = np.zeros((len(some), length))
+            for vector, (domain, (_, amount)) in zip(vectors, some, strict=True):
+                in_domain: Any = 1.0 if amount is None else amount
+                if rows.domain is not None:
+                    in_domain = np.where(rows.domain == domain, in_domain, 0)
+                vector[slice(None) if rows.index is None else rows.index] = in_domain
+            if self.base is not None:
+                vectors *= self.base
+            for found, (domain, (column, _)) in zip(dot_products(self.columns, vectors).T, some, strict=True):
+                totals[:, domain, column] += found
         return totals
 
 
